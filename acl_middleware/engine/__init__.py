@@ -1,0 +1,1 @@
+"""The decision: pure functions over plain values. No I/O and no clock."""

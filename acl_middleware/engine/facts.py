@@ -1,0 +1,95 @@
+"""What the engine is told about a caller and a target. Expired entries are left out before it sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from acl_middleware.names import ANONYMOUS, AUTHENTICATED, EVERYONE
+from acl_middleware.policy.model import Policy
+from acl_middleware.policy.permissions import Permissions
+
+
+class Entry(NamedTuple):
+    """A grant or deny of a permission on an object, or of an action (then `object` is empty)."""
+
+    party: str
+    name: str
+    denied: bool
+    object: str = ""
+
+
+class Assignment(NamedTuple):
+    party: str
+    role: str
+    object: str
+    """Empty for a role that the caller's token vouches for."""
+
+
+@dataclass(slots=True)
+class Node:
+    """One object, with what is attached to it, by party."""
+
+    name: str
+    inherit: bool
+    entries: Mapping[str, Sequence[Entry]]
+    assignments: Mapping[str, Sequence[Assignment]]
+    defined_roles: Sequence[str]
+
+
+class Vouched(NamedTuple):
+    """A user with the groups and roles that their token vouches for, all as parties."""
+
+    user: str
+    groups: tuple[str, ...]
+    roles: tuple[str, ...]
+
+
+Claim = str | Vouched | None
+"""Who is asking, before the store is consulted. None is the anonymous visitor."""
+
+
+@dataclass(slots=True)
+class Caller:
+    user: str | None
+    parties: Mapping[str, str | None]
+    """Each party but roles, with the member through which the caller is in it."""
+    vouched_roles: Sequence[str]
+    actions: Mapping[str, Sequence[Entry]]
+    """By action: the entries of those parties, and of every role that the caller holds anywhere."""
+
+
+@dataclass(slots=True)
+class Facts:
+    """One consistent state of everything that bears on a caller and a target."""
+
+    policy: Policy
+    permissions: Permissions
+    caller: Caller
+    target: str
+    lineage: Sequence[Node]
+    """The target, then its ancestors up to ROOT. Empty if the target is unknown."""
+
+
+def claimed_parties(claim: Claim) -> tuple[str, ...]:
+    """The parties that a caller is without any stored membership, roles aside."""
+    if claim is None:
+        return EVERYONE, ANONYMOUS
+    if isinstance(claim, str):
+        return EVERYONE, AUTHENTICATED, claim
+    return EVERYONE, AUTHENTICATED, claim.user, *claim.groups
+
+
+def make_caller(claim: Claim, groups_of: Mapping[str, Iterable[str]], actions: Mapping[str, Sequence[Entry]]) -> Caller:
+    """Expand a claim through nested groups, breadth first so that explanations show the shortest path."""
+    parties: dict[str, str | None] = dict.fromkeys(claimed_parties(claim))
+    waiting = list(parties)
+    for member in waiting:
+        for group in groups_of.get(member, ()):
+            if group not in parties:
+                parties[group] = member
+                waiting.append(group)
+    if isinstance(claim, Vouched):
+        return Caller(claim.user, parties, claim.roles, actions)
+    return Caller(claim, parties, (), actions)

@@ -1,0 +1,1 @@
+"""Declarations: reading and validating a policy."""

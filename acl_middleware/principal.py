@@ -1,0 +1,232 @@
+"""The caller, as handlers and hooks see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Final
+from uuid import UUID
+
+from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.facts import Claim, Facts, Vouched
+from acl_middleware.engine.rules import permissions_held, roles_held
+from acl_middleware.errors import AccessDenied, InvalidInputError
+from acl_middleware.limits import KEY_LENGTH
+from acl_middleware.names import SITE, key_problem, quoted
+from acl_middleware.runners import Runner, finish
+
+if TYPE_CHECKING:
+    from acl_middleware.checker import Checker
+
+UserId = str | int | UUID
+Options = Mapping[str, Any]
+
+UNLOADED: Final[Any] = object()
+_TARGET: Final[Any] = type("Target", (), {"__repr__": lambda self: "<the request's target>"})()
+
+
+def _bare_name(value: object, what: str) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | UUID):
+        raise InvalidInputError(f"{what} must be a non-empty string, an int or a UUID, not {quoted(value)}.")
+    if isinstance(value, int) and abs(value) >= 10**KEY_LENGTH:
+        raise InvalidInputError(f"{what} must have at most {KEY_LENGTH} digits.")
+    name = str.__str__(value) if isinstance(value, str) else str(int(value) if isinstance(value, int) else value)
+    if problem := key_problem(name):
+        raise InvalidInputError(f"{what} {problem}.")
+    return name
+
+
+def _vouched(kind: str, names: Iterable[UserId]) -> tuple[str, ...]:
+    if isinstance(names, str | bytes) or not isinstance(names, Iterable):
+        raise InvalidInputError(f"An Identity's {kind}s must be a list of names, not {quoted(names)}.")
+    return tuple(sorted({_bare_name(name, f"A vouched {kind}") for name in names}))
+
+
+@dataclass(frozen=True, init=False)
+class Identity:
+    """A user id, with the bare names of the groups and roles that a verified token vouches for."""
+
+    id: UserId
+    groups: tuple[str, ...]
+    roles: tuple[str, ...]
+
+    def __init__(self, id: UserId, groups: Iterable[UserId] = (), roles: Iterable[str] = ()) -> None:
+        _bare_name(id, "A user id")
+        object.__setattr__(self, "id", id)
+        object.__setattr__(self, "groups", _vouched("group", groups))
+        object.__setattr__(self, "roles", _vouched("role", roles))
+
+
+def claim_of(identity: object) -> Claim:
+    """What `identify` returned, checked and spelled as parties."""
+    if identity is None:
+        return None
+    if type(identity) is str and not key_problem(identity):
+        return f"user:{identity}"
+    if not isinstance(identity, Identity):
+        return "user:" + _bare_name(identity, "The user id that identify returns (None for an anonymous caller)")
+    user = "user:" + _bare_name(identity.id, "A user id")
+    if not identity.groups and not identity.roles:
+        return user
+    return Vouched(user, tuple(f"group:{g}" for g in identity.groups), tuple(f"role:{r}" for r in identity.roles))
+
+
+class Principal:
+    """Who is calling, and what the guard decided about the request. Made by the library, never by an application.
+
+    `groups`, `roles` and `permissions` are as the request's decision saw them. `can`, `require` and `actions`
+    ask afresh.
+    """
+
+    # Defaults live on the class because a principal is made for every request.
+    action: str | None = None
+    """The route's action."""
+    target: str | None = None
+    """The route's target, such as `article:7`."""
+    decision: Decision
+    """The guard's decision on the request."""
+    _object: Any = UNLOADED
+    _answers: dict[tuple[str, str, str], bool | None] | None = None
+    """Hooks' answers. The pipeline sets a dict for the length of one HTTP request; None remembers nothing."""
+    _facts: Facts | None = None
+    """What the request's decision saw. The pipeline leaves it unset on a WebSocket, which lives too long."""
+    _identity: Any = UNLOADED
+    _claimed: Claim = UNLOADED
+
+    def __init__(self, checker: Checker, identify: Callable[[Any], object], request: Any) -> None:
+        self._checker = checker
+        self._identify = identify
+        self._request = request
+
+    @classmethod
+    def _of(cls, checker: Checker, identity: object) -> Principal:
+        """A principal whose identity is already known."""
+        return cls(checker, lambda known: known, identity)
+
+    def _claim(self) -> Claim:
+        if self._claimed is UNLOADED:
+            self._identity = self._identify(self._request)
+            self._claimed = claim_of(self._identity)
+        return self._claimed
+
+    @property
+    def user(self) -> str | None:
+        """`user:alice`, or None for an anonymous caller."""
+        claim = self._claim()
+        return claim.user if isinstance(claim, Vouched) else claim
+
+    @property
+    def id(self) -> UserId | None:
+        """The id as `identify` gave it."""
+        self._claim()
+        identity: Identity | UserId | None = self._identity
+        return identity.id if isinstance(identity, Identity) else identity
+
+    @property
+    def groups(self) -> frozenset[str]:
+        """Every group that contains the caller, as `group:editors`."""
+        return _groups(self._known_facts("groups"))
+
+    @property
+    def roles(self) -> frozenset[str]:
+        """The roles held at the target (at SITE if there is none), as `role:reviewer`."""
+        return frozenset(roles_held(self._known_facts("roles")))
+
+    @property
+    def permissions(self) -> frozenset[str]:
+        """The permissions held on the target (on SITE if there is none)."""
+        return frozenset(permissions_held(self._known_facts("permissions")))
+
+    @property
+    def object(self) -> Any:
+        """The instance that the resolver returned, or the target's row if its model is bound, or None."""
+        if self._object is UNLOADED:
+            if self.target is None or not self._checker.bindings.covers(self.target):
+                return None
+            finish(self._load_object(self._checker.blocking("principal.aio.object")))
+        return self._object
+
+    def can(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
+        """Check an action on an object, by default on the request's target."""
+        return finish(self._check(self._checker.blocking("principal.aio.can"), action, obj, options))
+
+    def require(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
+        """As `can`, but raise `AccessDenied` if the answer is no."""
+        return required(finish(self._check(self._checker.blocking("principal.aio.require"), action, obj, options)))
+
+    def actions(self, obj: Any = _TARGET, *, options: Options | None = None) -> set[str]:
+        """The names of the actions allowed on an object, by default on the request's target."""
+        runner = self._checker.blocking("principal.aio.actions")
+        return finish(self._checker.actions(runner, self, self._or_target(obj), options))
+
+    @property
+    def aio(self) -> AsyncPrincipal:
+        """Awaitable twins of whatever may read the database."""
+        return AsyncPrincipal(self)
+
+    def __repr__(self) -> str:
+        return "<Principal, not yet identified>" if self._claimed is UNLOADED else f"<Principal {self.user!r}>"
+
+    def _or_target(self, obj: Any) -> Any:
+        return self.target if obj is _TARGET else obj
+
+    async def _check(self, runner: Runner, action: str, obj: Any, options: Options | None) -> Decision:
+        return await self._checker.check(runner, self, action, self._or_target(obj), options)
+
+    def _known_facts(self, name: str) -> Facts:
+        return self._facts or finish(self._read_facts(self._checker.blocking(f"principal.aio.{name}")))
+
+    async def _read_facts(self, runner: Runner) -> Facts:
+        return self._facts or await self._checker.facts(runner, self, self.target or SITE)
+
+    async def _load_object(self, runner: Runner) -> Any:
+        if self._object is UNLOADED:
+            if self.target is None:
+                return None
+            self._object = (await self._checker.load_rows(runner, [self.target])).get(self.target)
+        return self._object
+
+
+class AsyncPrincipal:
+    """`principal.aio`: each method is the awaitable twin of the principal's member of the same name."""
+
+    def __init__(self, principal: Principal) -> None:
+        self._principal = principal
+        self._runner = principal._checker.loop_runner
+
+    async def groups(self) -> frozenset[str]:
+        return _groups(await self._principal._read_facts(self._runner))
+
+    async def roles(self) -> frozenset[str]:
+        return frozenset(roles_held(await self._principal._read_facts(self._runner)))
+
+    async def permissions(self) -> frozenset[str]:
+        return frozenset(permissions_held(await self._principal._read_facts(self._runner)))
+
+    async def object(self) -> Any:
+        return await self._principal._load_object(self._runner)
+
+    async def can(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
+        return await self._principal._check(self._runner, action, obj, options)
+
+    async def require(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
+        return required(await self.can(action, obj, options=options))
+
+    async def actions(self, obj: Any = _TARGET, *, options: Options | None = None) -> set[str]:
+        principal = self._principal
+        return await principal._checker.actions(self._runner, principal, principal._or_target(obj), options)
+
+
+def _groups(facts: Facts) -> frozenset[str]:
+    return frozenset(party for party in facts.caller.parties if party.startswith("group:"))
+
+
+def required(decision: Decision) -> Decision:
+    if not decision:
+        raise AccessDenied(decision)
+    return decision
+
+
+active_principal: ContextVar[Principal | None] = ContextVar("acl_middleware.principal", default=None)
+"""The principal of the request being handled. The history names it as the actor of each change."""
