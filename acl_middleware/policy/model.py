@@ -101,6 +101,8 @@ class Policy:
     unrestricted: Literal["refuse", "allow"] = "refuse"
     enforce_restrictions: bool = True
     warnings: list[str] = field(default_factory=list)
+    ungrantable: Mapping[str, str] = field(default_factory=dict)
+    """Why an action cannot be granted, under each `controller::name` that could spell it."""
     _actions: dict[tuple[str, str], Action] = field(default_factory=dict, init=False, repr=False)
 
     def controller(self, name: object) -> Controller:
