@@ -28,6 +28,10 @@ class Actions:
         self._permissions = permissions
         self._roles = roles
         self._declarations: dict[str, dict[str, Declaration]] = {name: {} for name in controllers}
+        self._extenders: dict[str, list[str]] = {name: [] for name in controllers if name != ANY_CONTROLLER}
+        for controller in controllers.values():
+            for base in controller.chain[1:-1]:
+                self._extenders[base].append(controller.name)
         self.nodes: dict[str, Node] = {}
         """Where each action is declared, by its qualified name."""
         self.before: dict[str, list[dict[str, Node]]] = {}
@@ -67,7 +71,9 @@ class Actions:
                 continue
             if not any(name in self._declarations[link] for link in controller.chain):
                 self._add(Declaration(controller.name, name), node)
-                if warn:
+                if " " in name:
+                    node.warn(f"Nothing declares {quoted(action)}, so this rule does. Is a comma missing in it?")
+                elif warn:
                     node.warn(f"Action {quoted(action)} is not in user_actions, so this rule declares it.")
 
     def _add(self, declaration: Declaration, node: Node) -> bool:
@@ -75,9 +81,7 @@ class Actions:
             return False
         if not node.declares(self.nodes, declaration.qualified, f"The action {quoted(declaration.qualified)}"):
             return False
-        if len(self.nodes) > limits.ACTIONS:
-            node.error(f"The policy declares more than {limits.ACTIONS:,} actions, which is the limit.")
-            node.report.raise_mistakes()
+        node.stop_above(limits.ACTIONS, len(self.nodes), "actions")
         self._declarations[declaration.controller][declaration.name] = declaration
         return True
 
@@ -103,19 +107,15 @@ class Actions:
         base = node.text()
         if base is None:
             return
-        if base == ANY_CONTROLLER or base not in self._controllers:
-            # A .conf file names all of its application's tables, whether or not this policy has them.
-            if not node.part.is_conf:
-                known = self._controllers.keys() - {ANY_CONTROLLER}
-                node.error(f"Controller {quoted(base)} is not declared.{suggest(base, known)}")
-            return
-        for sub in self._controllers.values():
-            if base in sub.chain[1:]:
-                expansion = Declaration(
-                    declaration.controller,
-                    f"{declaration.name}_type:{base}.{sub.name}",
-                    requires=declaration.requires,
-                    title=f"{declaration.title or declaration.name} ({sub.name})",
-                )
-                if self._add(expansion, node):
-                    self.expansions[expansion.qualified] = declaration.qualified
+        # A .conf file names all of its application's tables, whether or not this policy has them.
+        if base not in self._extenders and not node.part.is_conf:
+            node.error(f"Controller {quoted(base)} is not declared.{suggest(base, self._extenders)}")
+        for sub in self._extenders.get(base, ()):
+            expansion = Declaration(
+                declaration.controller,
+                f"{declaration.name}_type:{base}.{sub}",
+                requires=declaration.requires,
+                title=f"{declaration.title or declaration.name} ({sub})",
+            )
+            if self._add(expansion, node):
+                self.expansions[expansion.qualified] = declaration.qualified

@@ -29,9 +29,7 @@ def read_controllers(tables: Iterable[Node]) -> tuple[dict[str, Controller], lis
                         action_tables.append((name, field))
                     else:
                         field.declares(stated, key, f"{key!r} of the controller {quoted(name)}")
-            if len(settings) > limits.CONTROLLERS:
-                node.error(f"The policy declares more than {limits.CONTROLLERS:,} controllers, which is the limit.")
-                node.report.raise_mistakes()
+            node.stop_above(limits.CONTROLLERS, len(settings), "controllers")
 
     bases = _bases(settings)
     modules = {name: _module(stated["module"]) for name, stated in settings.items() if "module" in stated}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from acl_middleware.names import quoted, suggest
 from acl_middleware.policy import limits
+from acl_middleware.policy.conf import read_conf
 from acl_middleware.policy.decoding import decode
 from acl_middleware.policy.nodes import Node, Pairs
 from acl_middleware.policy.outline import key_lines
@@ -86,4 +87,4 @@ def _syntax_error(language: str, cause: str, text: str, line: int, column: int |
     return Unreadable(message, line, column)
 
 
-_READERS: dict[str, Callable[[str, str, Report], Node]] = {".toml": _read_toml, ".json": _read_json}
+_READERS: dict[str, Callable[[str, str, Report], Node]] = {".toml": _read_toml, ".json": _read_json, ".conf": read_conf}

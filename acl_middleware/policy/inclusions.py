@@ -23,9 +23,7 @@ def read_permissions(tables: Iterable[Node]) -> Permissions:
                 and node.declares(declared, name, f"The permission {quoted(name)}")
             ):
                 entries.append((name, node))
-            if len(declared) > limits.PERMISSIONS:
-                node.error(f"The policy declares more than {limits.PERMISSIONS:,} permissions, which is the limit.")
-                node.report.raise_mistakes()
+            node.stop_above(limits.PERMISSIONS, len(declared), "permissions")
 
     direct = {name: dict.fromkeys(BUILT_IN.get(name, ())) for name in (*BUILT_IN, *declared)}
     written: dict[tuple[str, str], Node] = {}

@@ -9,8 +9,12 @@ NESTING = 32
 TEXT_LENGTH = 2_000
 """Characters in a key or a text, such as a route key or a title."""
 
+PATH_SEGMENTS = 32
+"""Segments in a module or a restriction path, as the policy writes it."""
+
 PERMISSIONS = 1_000
 CONTROLLERS = 2_000
+ROUTES = 20_000
 
 ACTIONS = 50_000
 """Declarations of actions, with those that `expand_types` adds."""

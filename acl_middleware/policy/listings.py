@@ -6,7 +6,7 @@ a requirement, or close a cycle, that the controller with the rule does not have
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 from acl_middleware.errors import InvalidInputError
@@ -35,12 +35,8 @@ def check_before_rules(policy: Policy, before: Mapping[str, Sequence[Mapping[str
     # Bases come first, so that a mistake is told from the view of the controller that made it.
     for controller in sorted(policy.controllers.values(), key=lambda c: len(c.chain)):
         for owner, name, node in (listing for link in controller.chain for listing in listings[link]):
-            if (count := count + 1) > limits.BEFORE_LISTINGS:
-                node.error(
-                    f"The 'before' rules list more than {limits.BEFORE_LISTINGS:,} actions, which is the limit. "
-                    "A rule counts once for each controller that inherits it."
-                )
-                return used
+            count += 1
+            node.stop_above(limits.BEFORE_LISTINGS, count, "actions in 'before' rules, counting inherited rules again")
             if node in reported:
                 continue
             if listed := _listed(policy, name, controller.name, node):
@@ -66,21 +62,22 @@ def _check_graph(edges: Mapping[str, Mapping[str, Node]]) -> None:
             node.error(f"This starts a chain of more than {limits.BEFORE_DEPTH} 'before' rules, which is the limit.")
 
 
-def check_restriction_actions(policy: Policy, named: Iterable[tuple[str, Node]]) -> set[str]:
+def check_restriction_actions(policy: Policy, named: Sequence[tuple[str, Node]]) -> set[str]:
     """Return the declarations that the restrictions use. Any route may lead to any restriction, so all views count."""
-    declarers: dict[str, list[str]] = {}
+    # Only a controller that declares an action can see it differently from the controller that it extends.
+    views: dict[tuple[str, str], list[str]] = {}
+    names = {split_action(action)[1] for action, _ in named}
     for controller in policy.controllers.values():
-        for name in controller.declarations:
-            declarers.setdefault(name, []).append(controller.name)
+        for name in filter(names.__contains__, controller.declarations):
+            for link in controller.chain:
+                views.setdefault((link, name), []).append(controller.name)
     used: set[str] = set()
     sound: set[str] = set()
     for action, node in named:
         if action in sound:
             continue
         qualifier, name = split_action(action)
-        # Only a controller that declares the action can see it differently from its base.
-        views = [c for c in declarers.get(name, ()) if (qualifier or ANY_CONTROLLER) in policy.controllers[c].chain]
-        for view in (ANY_CONTROLLER, *views):
+        for view in (ANY_CONTROLLER, *views.get((qualifier or ANY_CONTROLLER, name), ())):
             if (listed := _listed(policy, action, view, node)) is None:
                 break
             used.update(declaration.qualified for declaration in listed.declarations)

@@ -9,7 +9,9 @@ from dataclasses import replace
 from typing import Any, Final, TypeAlias
 
 from acl_middleware.names import ANY_CONTROLLER
+from acl_middleware.policy import doubts
 from acl_middleware.policy.actions import Actions
+from acl_middleware.policy.conf import ungrantable
 from acl_middleware.policy.controllers import read_controllers
 from acl_middleware.policy.files import read_file
 from acl_middleware.policy.inclusions import read_permissions
@@ -34,7 +36,8 @@ def load_policy(source: PolicySource) -> Policy:
         return source
     report = Report()
     sections: dict[str, list[Node]] = defaultdict(list)
-    for top in _read_parts(source, report):
+    tops = _read_parts(source, report)
+    for top in tops:
         for key, node in top.fields((*_SETTINGS, *_TABLES)).items():
             sections[key].append(node)
 
@@ -56,12 +59,21 @@ def load_policy(source: PolicySource) -> Policy:
         mode="report" if mode and mode.choice(("enforce", "report")) == "report" else "enforce",
         unrestricted="allow" if unrestricted and unrestricted.choice(("refuse", "allow")) == "allow" else "refuse",
         enforce_restrictions=enforce is None or enforce.flag() is not False,
+        ungrantable=ungrantable(controllers, actions.nodes) if any(top.part.is_conf for top in tops) else {},
     )
-    check_before_rules(policy, actions.before)
-    check_restriction_actions(policy, named)
+    listed = check_before_rules(policy, actions.before) | check_restriction_actions(policy, named)
     routes = read_routes(sections["routes"], policy)
     report.raise_mistakes()
-    return replace(policy, routes=tuple(routes.values()), warnings=report.log_warnings())
+
+    policy = replace(policy, routes=tuple(routes.values()))
+    doubts.warn_of_unused_actions(policy, actions, listed)
+    doubts.warn_of_shadowed_rules(policy, actions)
+    doubts.warn_of_closed_routes(policy, routes)
+    if enforce and restrictions and not policy.enforce_restrictions:
+        enforce.warn("Restrictions are switched off, so their rules can never apply.")
+    else:
+        doubts.warn_of_unreached_restrictions(policy, restrictions)
+    return replace(policy, warnings=report.log_warnings())
 
 
 def _read_parts(source: object, report: Report) -> list[Node]:

@@ -143,6 +143,12 @@ class Node:
             self.error(f"{what} is declared twice; the other is at {first.place}. Keep one.")
         return first is self
 
+    def stop_above(self, limit: int, count: int, things: str) -> None:
+        """End the load at once, since going on could take very long."""
+        if count > limit:
+            self.error(f"The policy has more than {limit:,} {things}, which is the limit.")
+            self.report.raise_mistakes()
+
     def _child(self, key: str | int, value: object) -> Node:
         return Node(value, self.part, self.report, (*self.keys, key))
 

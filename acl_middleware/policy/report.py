@@ -58,13 +58,15 @@ class Report:
         # Dicts keep the order, and drop a finding that is reached by two ways.
         self._mistakes: dict[str, None] = {}
         self._warnings: dict[str, None] = {}
+        self._errors_told = 0
 
     @property
     def mistakes(self) -> list[str]:
         return list(self._mistakes)
 
     def error(self, place: str, message: str) -> None:
-        if len(self._mistakes) == limits.MISTAKES:
+        self._errors_told += 1
+        if self._errors_told > limits.MISTAKES:
             raise PolicyError([*self._mistakes, f"Checking stopped after {limits.MISTAKES} mistakes."])
         self._mistakes[printable(f"{place}: {message}")] = None
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Final, Literal
 
 from acl_middleware.names import quoted
+from acl_middleware.policy import limits
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.requests import Condition, Restriction
 
@@ -67,6 +68,7 @@ def split_path(path: str) -> list[str]:
 def read_segments(path: str, node: Node) -> list[str]:
     if not (segments := split_path(path)):
         node.error(f"The path {quoted(path)} has an empty, '.' or '..' segment. Write it like 'editor/news'.")
+    node.stop_above(limits.PATH_SEGMENTS, len(segments), "segments in one path")
     return segments
 
 

@@ -8,6 +8,7 @@ from typing import Final, Literal
 
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.names import ANY_CONTROLLER, quoted, split_action, suggest
+from acl_middleware.policy import limits
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.nodes import Node, nearest
 from acl_middleware.policy.report import Part, Report
@@ -98,14 +99,14 @@ def _check_for_any_target(action: str, policy: Policy) -> None:
 
 
 def _check_without_target(action: Action, node: Node, path_parameters: Collection[str] | None) -> None:
-    controller = "site" if action.controller == ANY_CONTROLLER else action.controller
-    example = "site" if action.controller == ANY_CONTROLLER else f"{controller}:{{{min(path_parameters or ['id'])}}}"
+    controller = action.controller
+    example = "site" if controller == ANY_CONTROLLER else f"{controller}:{{{min(path_parameters or ['id'])}}}"
     if action.requires:
         node.error(
             f"Action {quoted(action.qualified)} requires {', '.join(action.requires)} on an object, but the entry "
             f"names none. Add object = \"{example}\", or a 'resolver'."
         )
-    elif path_parameters and action.controller != ANY_CONTROLLER:
+    elif path_parameters and controller != ANY_CONTROLLER:
         node.warn(
             f"The route has path parameters and an action of {quoted(controller)} but no target, so no object's "
             f'permissions are checked. Add object = "{example}", or object = "site" if that is meant.'
@@ -140,6 +141,7 @@ def _restriction(node: Node, path_parameters: Collection[str] | None) -> Pattern
     if pattern is None:
         return None
     segments = _shortest_text(pattern).removeprefix("/").split("/")
+    node.stop_above(limits.PATH_SEGMENTS, len(segments), "segments in one path")
     if not {"", ".", ".."}.isdisjoint(segments):
         node.error("The path has an empty, '.' or '..' segment, so every request would get 400. Remove that segment.")
     elif any(segment != segment.strip() for segment in segments):

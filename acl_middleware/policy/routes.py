@@ -8,6 +8,7 @@ from http import HTTPMethod
 from typing import Final, Literal
 
 from acl_middleware.names import quoted, suggest
+from acl_middleware.policy import limits
 from acl_middleware.policy.model import Policy
 from acl_middleware.policy.nodes import Node, nearest
 from acl_middleware.policy.requests import PathParameter, Route
@@ -44,6 +45,7 @@ def read_routes(tables: Iterable[Node], policy: Policy) -> dict[Node, Route]:
                 node.declares(declared, (method, shape), f"The {method} route of this shape")
             if rule:
                 routes[node] = Route(key, methods, path, rule, node.location)
+                node.stop_above(limits.ROUTES, len(routes), "routes")
     return routes
 
 
