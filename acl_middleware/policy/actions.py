@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Final
 
-from acl_middleware.names import ANY_CONTROLLER, quoted, split_action, suggest
+from acl_middleware.names import ANY_CONTROLLER, quoted, split_action
 from acl_middleware.policy import limits
+from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.inclusions import known_permissions
 from acl_middleware.policy.model import BeforeRule, Controller, Declaration, Role
 from acl_middleware.policy.nodes import Node

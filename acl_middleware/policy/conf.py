@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Final
 
-from acl_middleware.names import ANY_CONTROLLER, AUTHENTICATED, quoted
+from acl_middleware.names import AUTHENTICATED, quoted
 from acl_middleware.policy.conf_syntax import Block, Value, parse_conf
-from acl_middleware.policy.nodes import Node, nearest
+from acl_middleware.policy.hints import nearest
+from acl_middleware.policy.model import Controller
+from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.report import Keys, Part, Report
 from acl_middleware.policy.restrictions import CONDITION_KEYS, CONDITION_TYPES, NOT_SET, RULE_KEYS, split_path
 
@@ -26,14 +28,12 @@ def read_conf(text: str, name: str, report: Report) -> Node:
     return _Translation(name, report).part(parse_conf(text, name, report))
 
 
-def ungrantable(controllers: Collection[str], declared: Mapping[str, Node]) -> dict[str, str]:
+def ungrantable(controllers: Mapping[str, Controller], declared: Mapping[str, Node]) -> dict[str, str]:
     """For a policy with a `.conf` part. A grant of `is_administrator` would look as if it worked, and do nothing."""
     own = {
         name for name in controllers if (node := declared.get(f"{name}::{_ADMINISTRATOR}")) and not node.part.is_conf
     }
-    return (
-        {} if ANY_CONTROLLER in own else {f"{c}::{_ADMINISTRATOR}": _USE_MANAGER for c in controllers if c not in own}
-    )
+    return {f"{c.name}::{_ADMINISTRATOR}": _USE_MANAGER for c in controllers.values() if own.isdisjoint(c.chain)}
 
 
 class _Translation:

@@ -18,7 +18,8 @@ _SPACES = re.compile(r"[^\S\n]*+")
 _COMMENT_LINES = re.compile(r"(?:[^\S\n]*+\n(?:[^\S\n]*+#.*+)?)*+\s*+")
 _REST_OF_LINE = re.compile(r".*+")
 _QUOTED = re.compile(r'"((?:[^"\\]|\\[\s\S])*+)("?)')
-_PLAIN = re.compile(r'(?:[^"\\\n={}\[\],]|\\.?)*+')
+# The first group lets an unquoted _(text) hold commas.
+_PLAIN = re.compile(r'(?:_\([^"\\\n(){}\[\]=]*+\))?+(?:[^"\\\n={}\[\],]|\\.?)*+')
 _COMMENT_AFTER_QUOTE = re.compile(r"(\)?)[^\S\n]*+#.*+")
 _ESCAPE = re.compile(r"\\([\s\S])")
 _REFERENCE = re.compile(r"<([\w.-]++)>")
@@ -87,7 +88,7 @@ class _Parser:
                 self._at += 1
         elif depth:
             content = self._scalar()
-            self._end_scalar(key)
+            self._end_scalar(content)
         else:
             # At the top level a value ends with its line, so whatever followed the gap is the next key.
             content = self._line_scalar() if self._at == line_end else ""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from acl_middleware.names import ANY_CONTROLLER, quoted, suggest
+from acl_middleware.names import ANY_CONTROLLER, quoted
 from acl_middleware.policy import limits
 from acl_middleware.policy.graphs import cycle_text, walk
+from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.model import Controller
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.restrictions import read_segments

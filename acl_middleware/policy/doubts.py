@@ -31,8 +31,9 @@ def warn_of_unused_actions(policy: Policy, actions: Actions, listed: Set[str]) -
         for declaration in controller.declarations.values():
             name = declaration.qualified
             node = actions.nodes[name]
-            # Templates are applied by code, and user_actions.conf lists actions for all of an application's code.
-            if not (name in used or name in actions.expansions or declaration.template or node.part.is_conf):
+            # A template or an `allow` shows that code is meant to ask; so does being in user_actions.conf.
+            for_code = declaration.template or declaration.allow or node.part.is_conf
+            if not (name in used or name in actions.expansions or for_code):
                 node.warn(
                     f"Action {quoted(name)} is unused: no route, 'before' rule or restriction names it. "
                     "Remove it, unless @guard or your code asks for it."
@@ -101,14 +102,14 @@ def warn_of_unreached_restrictions(policy: Policy, restrictions: Mapping[Node, R
 def warn_of_closed_routes(policy: Policy, routes: Mapping[Node, Route]) -> None:
     if policy.unrestricted == "allow":
         return
-    ruled = {rule.segments for rule in policy.restrictions}
+    ruled = {rule.segments for rule in policy.restrictions if policy.enforce_restrictions}
     for node, route in routes.items():
         if route.rule.restriction and not route.rule.action:
             segments, whole = _literal_start(route.rule.restriction)
-            if whole and ruled.isdisjoint(_prefixes(segments)):
+            if (whole or not ruled) and ruled.isdisjoint(_prefixes(segments)):
                 node.warn(
-                    "The route has no action and no rule covers its restriction path, so it is refused. "
-                    "Add a rule, or an 'action'."
+                    "The route has no action and no rule in force covers its restriction path, so it is refused. "
+                    "Add a rule or an 'action', or set unrestricted = \"allow\"."
                 )
 
 

@@ -9,10 +9,11 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 
-from acl_middleware.names import quoted, suggest
+from acl_middleware.names import quoted
 from acl_middleware.policy import limits
 from acl_middleware.policy.conf import read_conf
 from acl_middleware.policy.decoding import decode
+from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.nodes import Node, Pairs
 from acl_middleware.policy.outline import key_lines
 from acl_middleware.policy.report import Part, Report, Unreadable
@@ -27,7 +28,11 @@ def read_file(name: str, report: Report) -> Node | None:
         read = _READERS.get(Path(name).suffix.lower())
         if read is None:
             raise Unreadable("The name of a policy file must end in .toml, .json or .conf.")
-        return read(decode(_content(name)), name, report)
+        top = read(decode(_content(name)), name, report)
+        # A failed export leaves an empty file, and restrictions that go missing would let requests through.
+        if top.is_table and not top.value:
+            top.warn("The file declares nothing.")
+        return top
     except Unreadable as problem:
         report.error(problem.place(name if len(name) < 500 else quoted(name)), problem.message)
         return None

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from itertools import pairwise
 
-from acl_middleware.names import quoted, suggest
+from acl_middleware.names import quoted
 from acl_middleware.policy import limits
 from acl_middleware.policy.graphs import cycle_text, walk
+from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.permissions import BUILT_IN, FULL, Permissions
 

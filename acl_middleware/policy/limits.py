@@ -15,6 +15,7 @@ PATH_SEGMENTS = 32
 PERMISSIONS = 1_000
 CONTROLLERS = 2_000
 ROUTES = 20_000
+RESTRICTIONS = 20_000
 
 ACTIONS = 50_000
 """Declarations of actions, with those that `expand_types` adds."""
@@ -30,3 +31,6 @@ BEFORE_LISTINGS = 200_000
 
 MISTAKES = 200
 """Mistakes reported by one load. Finding the nearest name for each takes time."""
+
+WARNINGS = 1_000
+"""Warnings kept and logged by one load."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, key_problem, quoted, split_action, suggest
+from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, key_problem, quoted, split_action
+from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.permissions import DEFAULT, Permissions
 from acl_middleware.policy.requests import Restriction, Route
 
@@ -105,6 +107,15 @@ class Policy:
     """Why an action cannot be granted, under each `controller::name` that could spell it."""
     _actions: dict[tuple[str, str], Action] = field(default_factory=dict, init=False, repr=False)
 
+    @cached_property
+    def declared_under(self) -> Mapping[str, set[str]]:
+        """For each bare action name, the controllers that declare it and all that those extend."""
+        found: dict[str, set[str]] = {}
+        for controller in self.controllers.values():
+            for name in controller.declarations:
+                found.setdefault(name, set()).update(controller.chain)
+        return found
+
     def controller(self, name: object) -> Controller:
         if not isinstance(name, str) or name not in self.controllers:
             known = self.controllers.keys() - {ANY_CONTROLLER}
@@ -189,8 +200,10 @@ class Policy:
 
     def consulted(self, action: Action) -> list[Action]:
         """An action and every action that its `before` rules list, directly or not."""
-        found = [action]
+        found, seen = [action], {action}
         for current in found:
-            listed = (name for d in current.declarations for rule in d.before for name in rule.actions)
-            found += dict.fromkeys(a for n in listed if (a := self.listed_action(n, current.controller)) not in found)
+            for name in (name for d in current.declarations for rule in d.before for name in rule.actions):
+                if (listed := self.listed_action(name, current.controller)) not in seen:
+                    seen.add(listed)
+                    found.append(listed)
         return found

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from acl_middleware.limits import NAME_LENGTH
-from acl_middleware.names import quoted, suggest
+from acl_middleware.names import quoted
 from acl_middleware.policy import limits
+from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.report import Keys, Part, Report
 
 Choice = TypeVar("Choice", bound=str)
@@ -165,12 +166,6 @@ class Node:
                 "as it is usually typed. Save it in Unicode form NFC."
             )
         return str.strip(text)
-
-
-def nearest(name: str, known: Collection[str]) -> str:
-    """As `suggest`, for a message that has already listed the known names."""
-    hint = suggest(name, known)
-    return hint if hint.endswith("?") else ""
 
 
 def _described(value: object) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.names import MANAGER, parse_party, quoted, suggest
+from acl_middleware.names import CROWDS, MANAGER, parse_party, quoted
+from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.model import Role
 from acl_middleware.policy.nodes import Node
 
@@ -32,9 +33,11 @@ def read_roles(tables: Iterable[Node]) -> dict[str, Role]:
 def read_allow(node: Node, roles: Mapping[str, Role]) -> tuple[str, ...]:
     parties = node.texts()
     for party, item in parties.items():
-        if f"role:{party}" in roles and party not in ("everyone", "authenticated", "anonymous"):
-            item.error(f"{quoted(party)} is not a valid party. Did you mean {quoted(f'role:{party}')}?")
-            continue
+        if ":" not in party and party not in CROWDS:
+            meant = f"role:{party}"
+            if hint := f" Did you mean {quoted(meant)}?" if meant in roles else nearest(party, CROWDS):
+                item.error(f"{quoted(party)} is not a valid party.{hint}")
+                continue
         try:
             parse_party(party)
         except InvalidInputError as error:

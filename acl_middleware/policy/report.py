@@ -71,7 +71,10 @@ class Report:
         self._mistakes[printable(f"{place}: {message}")] = None
 
     def warn(self, place: str, message: str) -> None:
-        self._warnings[printable(f"{place}: {message}")] = None
+        if len(self._warnings) < limits.WARNINGS:
+            self._warnings[printable(f"{place}: {message}")] = None
+        else:
+            self._warnings[f"Warnings after the first {limits.WARNINGS:,} are left out."] = None
 
     def raise_mistakes(self) -> None:
         if self._mistakes:

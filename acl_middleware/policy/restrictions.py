@@ -52,6 +52,7 @@ def read_restrictions(tables: Iterable[Node]) -> tuple[dict[Node, Restriction], 
                     type=kind.text() if kind else None,
                     location=node.location,
                 )
+                node.stop_above(limits.RESTRICTIONS, len(rules), "restriction rules")
                 # To CollectiveAccess, paths that differ in letter case are two paths. Here the rules of both apply.
                 other = declared.get((segments, name))
                 if segments and not (other and other.part is node.part and node.part.is_conf):

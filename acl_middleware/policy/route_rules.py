@@ -7,10 +7,11 @@ from collections.abc import Collection, Mapping
 from typing import Final, Literal
 
 from acl_middleware.errors import InvalidInputError, PolicyError
-from acl_middleware.names import ANY_CONTROLLER, quoted, split_action, suggest
+from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, quoted, split_action
 from acl_middleware.policy import limits
+from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.model import Action, Policy
-from acl_middleware.policy.nodes import Node, nearest
+from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.report import Part, Report
 from acl_middleware.policy.requests import Pattern, Placeholder, Rule
 
@@ -90,11 +91,9 @@ def _check_for_any_target(action: str, policy: Policy) -> None:
     """The target's controller is not known yet, so it is enough that one controller has the action."""
     qualifier, name = split_action(action)
     base = policy.controller(ANY_CONTROLLER if qualifier is None else qualifier)
-    if policy.find_action(base.name, name):
-        return
-    family = [policy.controllers[member] for member in policy.family(base.name)]
-    if not any(name in member.declarations for member in family):
-        known = policy.action_names(base.name).union(*(member.declarations for member in family))
+    if not policy.find_action(base.name, name) and base.name not in policy.declared_under.get(name, ()):
+        below = (other for other, controllers in policy.declared_under.items() if base.name in controllers)
+        known = policy.action_names(base.name).union(below)
         raise InvalidInputError(f"Action {quoted(action)} is not declared.{suggest(name, known)}")
 
 
@@ -124,7 +123,7 @@ def _target(node: Node, policy: Policy, path_parameters: Collection[str] | None)
         node.error("The controller must be written out, as in 'article:{id}'. Where it varies, use a 'resolver'.")
     elif controller != controller.strip() or key != key.lstrip():
         node.error("Remove the space beside the colon, as in 'article:{id}'.")
-    elif not colon and head in policy.controllers:
+    elif not colon and head in policy.controllers and head not in (SITE, ROOT):
         node.error(f"{quoted(head)} is a controller, not an object. Did you mean '{head}:{{id}}'?")
     else:
         if pattern == (head,) and key.lstrip(":$") in (path_parameters or ()):

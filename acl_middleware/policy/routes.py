@@ -7,10 +7,11 @@ from collections.abc import Iterable, Mapping
 from http import HTTPMethod
 from typing import Final, Literal
 
-from acl_middleware.names import quoted, suggest
+from acl_middleware.names import quoted
 from acl_middleware.policy import limits
+from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.model import Policy
-from acl_middleware.policy.nodes import Node, nearest
+from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.requests import PathParameter, Route
 from acl_middleware.policy.route_rules import BRACES, read_rule, reads_body
 
