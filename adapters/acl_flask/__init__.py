@@ -1,0 +1,6 @@
+"""Guard every route of a Flask application."""
+
+from acl_flask.protection import current_principal, protect
+from acl_middleware.http import guard
+
+__all__ = ["current_principal", "guard", "protect"]

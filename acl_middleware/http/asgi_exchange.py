@@ -1,0 +1,55 @@
+"""Running an ASGI handler behind the pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from typing import Final
+
+from acl_middleware.errors import AccessDenied, StoreError
+from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Message, Receive, Send
+from acl_middleware.http.pipeline import Pipeline
+from acl_middleware.http.plans import Plan
+from acl_middleware.http.replies import Reply
+from acl_middleware.principal import active_principal
+
+Refuse = Callable[[Reply, ASGIIncoming, Send], Awaitable[None]]
+
+_POLICY_VIOLATION: Final = 1008
+_TRY_AGAIN_LATER: Final = 1013
+_LAST_WORDS: Final = frozenset({"http.response.start", "websocket.http.response.start", "websocket.close"})
+"""After one of these, a refusal can no longer be sent."""
+
+
+async def send_refusal(reply: Reply, incoming: ASGIIncoming, send: Send) -> None:
+    if incoming.websocket:
+        await send({"type": "websocket.close", "code": _TRY_AGAIN_LATER if reply.status == 503 else _POLICY_VIOLATION})
+        return
+    headers = [(name.lower().encode(), value.encode()) for name, value in reply.all_headers]
+    await send({"type": "http.response.start", "status": reply.status, "headers": headers})
+    await send({"type": "http.response.body", "body": b"" if incoming.method == "HEAD" else reply.body})
+
+
+async def serve(
+    pipeline: Pipeline, plan: Plan, incoming: ASGIIncoming, app: ASGIApp, receive: Receive, send: Send, refuse: Refuse
+) -> None:
+    reply = await pipeline.admit(plan, incoming)
+    if reply is None:
+        answered = False
+
+        def watched_send(message: Message) -> Awaitable[None]:
+            nonlocal answered
+            answered = answered or message["type"] in _LAST_WORDS
+            return send(message)
+
+        token = active_principal.set(incoming.principal)
+        try:
+            await app(incoming.carrier, receive if incoming.tape.data is None else incoming.tape.replay, watched_send)
+            return
+        except (AccessDenied, StoreError) as error:
+            if answered:
+                raise
+            reply = await pipeline.interrupt(incoming, error)
+        finally:
+            active_principal.reset(token)
+            incoming.principal._answers = None
+    await refuse(reply, incoming, send)

@@ -1,0 +1,103 @@
+"""`Guard`: what ties an ACL to one application."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Final
+
+from acl_middleware.errors import InvalidInputError, PolicyError
+from acl_middleware.http.binding import Binding
+from acl_middleware.http.pipeline import Outcome, Pipeline, Settings, logger
+from acl_middleware.http.routes import AppRoute
+from acl_middleware.names import printable, quoted
+
+if TYPE_CHECKING:
+    from acl_middleware.acl import ACL
+
+GUARD_ATTRIBUTE: Final = "_acl_guard"
+"""Where a protected application, or a middleware, keeps its guard."""
+
+GUARD_KEY: Final = "acl_middleware.guard"
+"""Where the environ or the scope of a request has it."""
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Where an application and its route map disagree. `str()` gives a report."""
+
+    unmapped: list[str]
+    """The routes that have no entry and so are refused, as `GET /articles/{id:int}`."""
+    unused: list[str]
+    """The keys of the entries that fit no route."""
+
+    def __str__(self) -> str:
+        lines = [
+            *(f"The route {printable(route)} is not mapped." for route in self.unmapped),
+            *(f"The entry {printable(key)} fits no route." for key in self.unused),
+        ]
+        return "\n".join(lines) or "Every route is mapped, and every entry fits a route."
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A made-up request, to be decided without running a handler."""
+
+    method: str
+    """Upper case, or `WS`."""
+    path: str
+    """Percent-encoded, below the application's root."""
+    query: str = ""
+    host: str = "localhost"
+    body: bytes = b""
+    headers: dict[str, str] = field(default_factory=dict)
+
+
+class Guard:
+    """Returned by `protect`. Made by the library, never by an application."""
+
+    def __init__(self, acl: ACL, settings: Settings, *, asynchronous: bool) -> None:
+        if not hasattr(acl, "_checker"):
+            raise InvalidInputError(f"acl must be an ACL, not {quoted(acl)}.")
+        self._acl = acl
+        self._pipeline = Pipeline(acl._checker, settings, asynchronous=asynchronous)
+        self._logged: set[str] = set()
+
+    def audit(self) -> Audit:
+        """Compare the application's routes, as they are now, with the map. Raises `PolicyError` for a mistake."""
+        binding = Binding(self._acl.policy, self._routes())
+        if binding.problems:
+            raise PolicyError(binding.problems)
+        return _audit(binding)
+
+    def _routes(self) -> Sequence[AppRoute]:
+        raise NotImplementedError
+
+    def _rehearse(self, trial: Trial, identity: object) -> Outcome | None:
+        """None if the framework would answer by itself, with a 404, a 405, a redirect or a list of methods."""
+        raise NotImplementedError
+
+    def _check_routes_so_far(self) -> None:
+        if problems := Binding(self._acl.policy, self._routes(), complete=False).problems:
+            raise PolicyError(problems)
+
+    def _bind(self, routes: Sequence[AppRoute]) -> Binding:
+        """Bind the routes that are about to be served, and log each finding once."""
+        binding = Binding(self._acl.policy, routes)
+        audit = _audit(binding)
+        findings = str(audit).splitlines() if audit.unmapped or audit.unused else []
+        for log, lines in ((logger.error, binding.problems), (logger.warning, findings)):
+            for line in lines:
+                if line not in self._logged:
+                    self._logged.add(line)
+                    log("%s", line)
+        return binding
+
+
+def _audit(binding: Binding) -> Audit:
+    unmapped = [
+        f"{line.method} {line.path}" + (f" on {line.route.host}" if line.route and line.route.host else "")
+        for line in binding.coverage()
+        if line.rule is None
+    ]
+    return Audit(list(dict.fromkeys(unmapped)), [entry.key for entry in binding.unused()])

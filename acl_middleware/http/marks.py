@@ -1,0 +1,86 @@
+"""`@guard`: a route entry that a view carries itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Final, Literal, TypeVar
+
+from acl_middleware.errors import PolicyError
+from acl_middleware.names import quoted
+
+View = TypeVar("View")
+
+_ATTRIBUTE: Final = "_acl_mark"
+
+
+@dataclass(frozen=True)
+class Mark:
+    """What `guard` was given. It is validated when the view is bound, because only then is the policy known."""
+
+    value: str | Mapping[str, str]
+
+    def __call__(self, view: View) -> View:
+        if _own_mark(view) not in (None, self):
+            raise PolicyError(f"{view_name(view)} already has another @guard. A view carries one entry.")
+        try:
+            setattr(view, _ATTRIBUTE, self)
+        except (AttributeError, TypeError):
+            raise PolicyError(
+                f"@guard cannot mark {view_name(view)}. Put it on the definition, or map the route in the policy."
+            ) from None
+        return view
+
+
+def guard(
+    access: Literal["public", "authenticated"] | None = None,
+    /,
+    *,
+    action: str | None = None,
+    object: str | None = None,
+    resolver: str | None = None,
+    within: str | None = None,
+    restriction: str | None = None,
+) -> Callable[[View], View]:
+    """Give a view its route entry: `@guard("public")`, or `@guard(action="display", object="article:{id}")`.
+
+    It marks a function, a class-based view, one method of such a class, or a mounted application. `protect` does
+    the checking. Placeholders use the route's own parameter names.
+    """
+    given = {"action": action, "object": object, "resolver": resolver, "within": within, "restriction": restriction}
+    table = {key: value for key, value in given.items() if value is not None}
+    if access is None and table:
+        return Mark(table)
+    if access in ("public", "authenticated") and not table:
+        return Mark(access)
+    raise PolicyError(
+        'Write @guard("public"), @guard("authenticated") or @guard(action=..., object=...)'
+        + (f", not {quoted(access)}{' with keywords' if table else ''}." if access else ".")
+    )
+
+
+def mark_of(view: object, view_class: type | None, method: str | None) -> Mark | None:
+    """The mark that covers one method of a view. Nothing is inherited: a subclass may do more than its base."""
+    while isinstance(view, partial) and not _own_mark(view):
+        view = view.func
+    if view_class is None:
+        return _own_mark(view) or _own_mark(type(view))
+    for name in ("head", "get") if method == "HEAD" else (method.lower(),) if method else ():
+        if mark := _own_mark(vars(view_class).get(name)):
+            return mark
+    mark = _own_mark(view)
+    # Flask applies a base class's `decorators` to the views of its subclasses.
+    inherited: Any = () if "decorators" in vars(view_class) else getattr(view_class, "decorators", ())
+    if any(decorator is mark for decorator in inherited):
+        mark = None
+    return mark or _own_mark(view_class)
+
+
+def view_name(view: object) -> str:
+    return str(getattr(view, "__name__", type(view).__name__))
+
+
+def _own_mark(view: object) -> Mark | None:
+    mark: Mark | None = getattr(view, "__dict__", {}).get(_ATTRIBUTE)
+    return mark

@@ -1,0 +1,181 @@
+"""The one path that every request takes, whichever entry point it came through.
+
+It is a coroutine that waits only through its `Runner`, so WSGI runs it with `finish` and ASGI awaits it. A handler
+may run only if `admit` returned None. An exception that is not handled here leaves through the framework.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import isawaitable
+from typing import TYPE_CHECKING, Any, Final
+
+from acl_middleware.engine.decision import Decision
+from acl_middleware.errors import AccessDenied, InvalidInputError, StoreError
+from acl_middleware.http.incoming import PRINCIPAL_KEY, Incoming, Unreadable
+from acl_middleware.http.judge import PUBLIC, Judge, plain_decision
+from acl_middleware.http.plans import Plan
+from acl_middleware.http.replies import Replies, Reply
+from acl_middleware.names import printable, quoted
+from acl_middleware.principal import Principal, claim_of
+from acl_middleware.runners import Runner, is_async
+
+if TYPE_CHECKING:
+    from acl_middleware.checker import Checker
+
+Identify = Callable[[Any], object]
+OnDecision = Callable[[Principal, Decision], object]
+
+logger: Final = logging.getLogger("acl_middleware")
+
+_UNDECIDED: Final = plain_decision(False, "route", "the request has not been decided.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments that the four entry points share."""
+
+    identify: Identify
+    challenge: str | None
+    login_url: str | None
+    on_decision: OnDecision | None
+    debug: bool
+    max_body: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What would become of a request."""
+
+    decision: Decision
+    status: int | None
+    """The status of the refusal, also in report mode; None if the request is allowed."""
+    origin: str
+    action: str | None
+    target: str | None
+
+
+class Pipeline:
+    def __init__(self, checker: Checker, settings: Settings, *, asynchronous: bool) -> None:
+        _check_settings(settings, asynchronous)
+        self._checker = checker
+        self._runner = checker.loop_runner if asynchronous else _blocking_runner(checker)
+        self.max_body = settings.max_body
+        self.identify = settings.identify
+        self._identify_is_async = is_async(settings.identify)
+        self._on_decision = settings.on_decision
+        self._judge = Judge(checker, settings.max_body)
+        self._replies = Replies(settings.challenge, settings.login_url, settings.debug)
+        self._report_only = checker.policy.mode == "report"
+
+    def undecided(self, request: Any) -> Principal:
+        """A principal for a request that has not reached a route."""
+        principal = Principal(self._checker, self.identify, request)
+        principal.decision = _UNDECIDED
+        return principal
+
+    async def admit(self, plan: Plan, incoming: Incoming) -> Reply | None:
+        """Give the request its principal, and return the refusal if there is one."""
+        try:
+            fault = await self._decide(plan, incoming, self.identify)
+        except (AccessDenied, StoreError) as error:
+            return await self.interrupt(incoming, error)
+        if self._on_decision:
+            await self._announce(incoming)
+        if incoming.principal.decision._allowed:
+            return None
+        if self._report_only:
+            _log(incoming, "would be refused", incoming.principal.decision)
+            return None
+        return self._refuse(plan, incoming, fault)
+
+    async def interrupt(self, incoming: Incoming, error: AccessDenied | StoreError) -> Reply:
+        """The answer to an error from application code or the store. There is no going on, even in report mode."""
+        if isinstance(error, StoreError):
+            logger.error("%s got 503: %s", _request_line(incoming), printable(str(error)))
+            return self._replies.make(incoming, 503, "The store cannot be reached; the log has the cause.")
+        incoming.principal.decision = error.decision
+        if self._on_decision:
+            await self._announce(incoming)
+        return self._refuse(None, incoming, None)
+
+    async def rehearse(self, plan: Plan, incoming: Incoming, identity: object) -> Outcome:
+        """Decide for a given caller, and tell neither the log nor `on_decision`."""
+        fault = await self._decide(plan, incoming, lambda _: identity)
+        principal = incoming.principal
+        status = None if principal.decision else self._status(plan, principal, fault)
+        return Outcome(principal.decision, status, plan.origin, principal.action, principal.target)
+
+    async def _decide(self, plan: Plan, incoming: Incoming, identify: Identify) -> Unreadable | None:
+        principal = Principal(self._checker, identify, incoming.request)
+        incoming.principal = incoming.carrier[PRINCIPAL_KEY] = principal
+        principal.decision = _UNDECIDED
+        if not incoming.websocket:
+            principal._answers = {}
+        public = plan.rule is not None and plan.rule.access == "public"
+        try:
+            if not public or self._identify_is_async:
+                identity = identify(incoming.request)
+                if type(identity) is not str and identity is not None and isawaitable(identity):
+                    identity = await identity
+                principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
+            principal.decision = PUBLIC if public else await self._judge.decide(self._runner, plan, incoming)
+        except Unreadable as fault:
+            principal.decision = plain_decision(False, "route", fault.reason, principal._facts)
+            return fault
+        finally:
+            if incoming.websocket:
+                principal._facts = None
+        return None
+
+    async def _announce(self, incoming: Incoming) -> None:
+        result = self._on_decision and self._on_decision(incoming.principal, incoming.principal.decision)
+        if isawaitable(result):
+            await result
+
+    def _refuse(self, plan: Plan | None, incoming: Incoming, fault: Unreadable | None) -> Reply:
+        decision = incoming.principal.decision
+        status = self._status(plan, incoming.principal, fault)
+        _log(incoming, f"got {status}", decision)
+        detail = fault.reason if fault and fault.status == status else None
+        return self._replies.make(incoming, status, decision.explain(), detail)
+
+    def _status(self, plan: Plan | None, principal: Principal, fault: Unreadable | None) -> int:
+        if self._judge.hides(principal.decision, plan.rule if plan else None):
+            return 404
+        if fault:
+            return fault.status
+        return 401 if self._replies.invite_sign_in and principal.user is None else 403
+
+
+def _blocking_runner(checker: Checker) -> Runner:
+    try:
+        return checker.blocking("acl.aio.check")
+    except InvalidInputError:
+        raise InvalidInputError(
+            "A WSGI application cannot wait for an async engine. Give the ACL a sync one."
+        ) from None
+
+
+def _check_settings(settings: Settings, asynchronous: bool) -> None:
+    for name, function in (("identify", settings.identify), ("on_decision", settings.on_decision)):
+        if function is None and name == "on_decision":
+            continue
+        if not callable(function):
+            raise InvalidInputError(f"{name} must be a function, not {quoted(function)}.")
+        if is_async(function) and not asynchronous:
+            raise InvalidInputError(f"{name} is async, which only an ASGI application can await.")
+    if type(settings.max_body) is not int or settings.max_body < 0:
+        raise InvalidInputError(f"max_body must be a number of bytes, not {quoted(settings.max_body)}.")
+
+
+def _request_line(incoming: Incoming) -> str:
+    # The query string stays out of the log, because it may hold a token.
+    return printable(f"{incoming.method[:20]} {incoming.path[:300]}")
+
+
+def _log(incoming: Incoming, event: str, decision: Decision) -> None:
+    if logger.isEnabledFor(logging.WARNING):
+        logger.warning("%s %s. %s", _request_line(incoming), event, decision.explain())

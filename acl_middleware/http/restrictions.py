@@ -1,0 +1,146 @@
+"""Restrictions: the gate after both tiers. Every rule that applies must pass."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Final
+
+from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.facts import Facts
+from acl_middleware.http.incoming import Unreadable
+from acl_middleware.http.parameters import Parameters
+from acl_middleware.names import ANONYMOUS, ANY_CONTROLLER, quoted
+from acl_middleware.policy.model import Action
+from acl_middleware.policy.requests import Condition, Pattern, Placeholder, Restriction
+from acl_middleware.principal import Principal
+from acl_middleware.runners import Runner
+
+if TYPE_CHECKING:
+    from acl_middleware.checker import Checker
+
+Segments = tuple[str, ...]
+
+_INT: Final = re.compile(r"-?[0-9]{1,200}")
+_FLOAT: Final = re.compile(r"-?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
+
+
+def restriction_path(pattern: Pattern, parameters: Parameters) -> Segments:
+    for piece in pattern[:-1]:
+        # A slash would push the segments after it out from under their rules.
+        one_segment = isinstance(piece, Placeholder) and not parameters.spans_segments(piece)
+        if one_segment and "/" in parameters.fill((piece,)):
+            raise Unreadable("A parameter that stands for one segment of a path cannot contain a slash.")
+    segments = tuple(parameters.fill(pattern).removeprefix("/").casefold().split("/"))
+    if any(part in ("", ".", "..") or part != part.strip() or not part.isprintable() for part in segments):
+        raise Unreadable("The path has a segment that is empty, '.' or '..', or has stray spaces or control codes.")
+    return segments
+
+
+class Restrictions:
+    def __init__(self, checker: Checker, max_body: int) -> None:
+        self._checker = checker
+        self._policy = policy = checker.policy
+        self._max_body = max_body
+        rules = policy.restrictions if policy.enforce_restrictions else ()
+        self.exist = bool(rules)
+        self._by_path: dict[Segments, list[Restriction]] = defaultdict(list)
+        for rule in rules:
+            self._by_path[rule.segments].append(rule)
+        self._depth = max(map(len, self._by_path), default=0)
+        self._known_types = {name.casefold() for name in (*policy.controllers, *(r.type for r in rules if r.type))}
+        self._known_types.discard(ANY_CONTROLLER)
+        self._by_action: dict[Action, Sequence[Restriction]] = {}
+
+    def on_paths(self, paths: Iterable[Segments]) -> Sequence[Restriction]:
+        """The rules on every prefix of the paths, shortest first."""
+        prefixes = dict.fromkeys(path[: end + 1] for path in paths for end in range(min(len(path), self._depth)))
+        return [rule for prefix in sorted(prefixes, key=len) for rule in self._by_path.get(prefix, ())]
+
+    def on_action(self, action: Action) -> Sequence[Restriction]:
+        """The rules on `module/controller/action`, for every controller on the chain."""
+        if action not in self._by_action:
+            controllers = self._policy.controllers
+            own = controllers[action.controller]
+            self._by_action[action] = self.on_paths(
+                tuple(filter(None, f"{module or ''}/{link}/{action.name}".casefold().split("/")))
+                for link in own.chain
+                for module in (own.module, controllers[link].module)
+            )
+        return self._by_action[action]
+
+    async def check(
+        self,
+        runner: Runner,
+        principal: Principal,
+        parameters: Parameters,
+        facts: Facts,
+        controller: str,
+        rules: Sequence[Restriction],
+    ) -> Decision | None:
+        """Refuse at the first rule that fails. None if no rule applies."""
+        passed = []
+        for rule in rules:
+            if not await self._applies(runner, rule, parameters, facts.target):
+                continue
+            needs_all, refusals = rule.operator == "AND", []
+            passes = needs_all
+            for name in rule.actions:
+                decision = await self._checker.check_listed(runner, principal, facts, name, controller)
+                if not decision:
+                    refusals.append(decision)
+                if decision.allowed != needs_all:
+                    passes = decision.allowed
+                    break
+            if not passes:
+                return Decision(False, "restriction", partial(_explain_failure, facts, rule, refusals), facts)
+            passed.append(rule)
+        return Decision(True, "restriction", partial(_explain_success, facts, passed), facts) if passed else None
+
+    async def _applies(self, runner: Runner, rule: Restriction, parameters: Parameters, target: str) -> bool:
+        for condition in rule.conditions:
+            text = await parameters.tested(condition.parameter, condition.source, runner, self._max_body)
+            if not _holds(condition, text):
+                return False
+        if rule.type is None:
+            return True
+        wanted, controller = rule.type.casefold(), self._policy.controller_of(target)
+        if any(link.casefold() == wanted for link in self._policy.controllers[controller].chain):
+            return True
+        given = (await parameters.tested("type", None, runner, self._max_body)).strip().casefold()
+        return given == wanted or (controller == ANY_CONTROLLER and given not in self._known_types)
+
+
+def _holds(condition: Condition, text: str) -> bool:
+    value: str | int | float = text
+    if condition.type == "int":
+        if text and not _INT.fullmatch(text):
+            raise Unreadable.parameter(condition.parameter, "must be a whole number")
+        value = int(text or 0)
+    elif condition.type == "float":
+        if text and not (_FLOAT.fullmatch(text) and math.isfinite(float(text))):
+            raise Unreadable.parameter(condition.parameter, "must be a number")
+        value = float(text or 0)
+    return (value == condition.value) != condition.negated
+
+
+def _named(rule: Restriction) -> str:
+    return f"the rule {quoted(rule.name)} on {quoted(rule.path)}"
+
+
+def _explain_failure(facts: Facts, rule: Restriction, refusals: Sequence[Decision]) -> list[str]:
+    return [
+        f"Refused: {facts.caller.user or ANONYMOUS} does not pass {_named(rule)}.",
+        f"Restriction: it needs {'all' if rule.operator == 'AND' else 'one'} of {list(rule.actions)}.",
+        *(line for refusal in refusals for line in refusal._lines()),
+    ]
+
+
+def _explain_success(facts: Facts, rules: Sequence[Restriction]) -> list[str]:
+    return [
+        f"Allowed: {facts.caller.user or ANONYMOUS} passes every restriction that applies.",
+        *(f"Restriction: {_named(rule)} passes." for rule in rules),
+    ]

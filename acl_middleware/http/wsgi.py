@@ -1,0 +1,125 @@
+"""`WSGIMiddleware`, for frameworks that have no adapter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from werkzeug.wrappers import Request
+
+from acl_middleware.errors import AccessDenied, StoreError
+from acl_middleware.http.guards import Trial
+from acl_middleware.http.limits import MAX_BODY
+from acl_middleware.http.pipeline import OnDecision, Outcome, Pipeline, Settings
+from acl_middleware.http.plans import Plan
+from acl_middleware.http.replies import Reply
+from acl_middleware.http.route_map import MapGuard
+from acl_middleware.http.wsgi_recording import RecordedIncoming
+from acl_middleware.http.wsgi_request import environ_of
+from acl_middleware.principal import active_principal
+from acl_middleware.runners import finish
+
+if TYPE_CHECKING:
+    from acl_middleware.acl import ACL
+
+
+class WSGIMiddleware:
+    """Guard any WSGI application by the policy's routes. `identify` receives Werkzeug's `Request`."""
+
+    def __init__(
+        self,
+        app: WSGIApplication,
+        acl: ACL,
+        *,
+        identify: Callable[[Request], object],
+        challenge: str | None = None,
+        login_url: str | None = None,
+        on_decision: OnDecision | None = None,
+        debug: bool = False,
+        max_body: int = MAX_BODY,
+    ) -> None:
+        self.app = app
+        self._acl_guard = _WSGIGuard(acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        guard = self._acl_guard
+        plan, incoming = guard._read(environ)
+        exchange = _Exchange(guard._pipeline, incoming, start_response)
+        reply = finish(guard._pipeline.admit(plan, incoming))
+        incoming.hand_over()
+        return exchange.refuse(reply) if reply else exchange.run(self.app, environ)
+
+
+class _WSGIGuard(MapGuard):
+    def __init__(self, acl: ACL, settings: Settings) -> None:
+        super().__init__(acl, settings, asynchronous=False)
+
+    def _read(self, environ: WSGIEnvironment) -> tuple[Plan, RecordedIncoming]:
+        incoming = RecordedIncoming(self, environ)
+        # Not `request.path`, which tidies what the application will get untidied.
+        path = environ.get("PATH_INFO", "").encode("latin-1", "replace").decode(errors="replace")
+        return self._locate(incoming, path), incoming
+
+    def _rehearse(self, trial: Trial, identity: object) -> Outcome:
+        return finish(self._pipeline.rehearse(*self._read(environ_of(trial)), identity))
+
+
+class _Exchange:
+    """One call of the application. Its code runs with the principal active, also while the response is iterated."""
+
+    def __init__(self, pipeline: Pipeline, incoming: RecordedIncoming, start_response: StartResponse) -> None:
+        self._pipeline = pipeline
+        self._incoming = incoming
+        self._start_response = start_response
+        self._started = False
+        self._response: Iterable[bytes] = ()
+
+    def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
+        try:
+            response: Iterable[bytes] = self._as_caller(app, environ, self._start)
+        except (AccessDenied, StoreError) as error:
+            return self._interrupt(error)
+        # Servers send these two faster when they recognize them, and neither runs application code.
+        if type(response) in (list, environ.get("wsgi.file_wrapper")):
+            self._incoming.principal._answers = None
+            return response
+        self._response = response
+        return self
+
+    def refuse(self, reply: Reply, *exc_info: Any) -> list[bytes]:
+        self._start_response(f"{reply.status} {HTTPStatus(reply.status).phrase}", reply.all_headers, *exc_info)
+        return [] if self._incoming.method == "HEAD" else [reply.body]
+
+    def __iter__(self) -> Iterator[bytes]:
+        try:
+            chunks = self._as_caller(iter, self._response)
+            while (chunk := self._as_caller(next, chunks, None)) is not None:
+                yield chunk
+        except (AccessDenied, StoreError) as error:
+            yield from self._interrupt(error)
+
+    def close(self) -> None:
+        response, self._response = self._response, ()
+        try:
+            if hasattr(response, "close"):
+                self._as_caller(response.close)
+        finally:
+            self._incoming.principal._answers = None
+
+    def _start(self, *arguments: Any, **keywords: Any) -> Callable[[bytes], object]:
+        self._started = True
+        return self._start_response(*arguments, **keywords)
+
+    def _as_caller(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        token = active_principal.set(self._incoming.principal)
+        try:
+            return function(*arguments)
+        finally:
+            active_principal.reset(token)
+
+    def _interrupt(self, error: AccessDenied | StoreError) -> list[bytes]:
+        reply = finish(self._pipeline.interrupt(self._incoming, error))
+        # Given `exc_info`, the server replaces the headers, or raises the error if it has sent them (PEP 3333).
+        return self.refuse(reply, *([(type(error), error, error.__traceback__)] if self._started else []))

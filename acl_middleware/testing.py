@@ -1,0 +1,76 @@
+"""Helpers for an application's own tests, so that the guard can stay on in them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from acl_middleware.acl import ACL
+from acl_middleware.engine.decision import Decision
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.http import Guard
+from acl_middleware.http.inspection import find_guard, identity_of
+from acl_middleware.names import quoted
+from acl_middleware.policy import PolicySource
+from acl_middleware.principal import Identity, Options, Principal
+
+__all__ = ["acting_as", "assert_allowed", "assert_refused", "assert_routes_covered", "memory_acl"]
+
+
+def memory_acl(policy: PolicySource) -> ACL:
+    """An empty ACL in memory, with its tables made. It may be used from several threads."""
+    acl = ACL("sqlite://", policy=policy)
+    acl.migrate()
+    return acl
+
+
+@contextmanager
+def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
+    """Within the block, every request to the application comes from this caller, and is checked as usual.
+
+    It takes the place of `identify` for all threads, because test clients run the application in threads of their own.
+    """
+    pipeline, identity = _guard(app)._pipeline, identity_of(user)
+    original, pipeline.identify = pipeline.identify, lambda request: identity
+    try:
+        yield
+    finally:
+        pipeline.identify = original
+
+
+def assert_allowed(
+    acl: ACL, user: str | Principal | None, action: str, obj: Any = None, *, options: Options | None = None
+) -> Decision:
+    """Fail, with the explanation, unless `acl.check` allows it."""
+    __tracebackhide__ = True
+    decision = acl.check(user, action, obj, options=options)
+    if not decision:
+        raise AssertionError(f"Expected this to be allowed.\n{decision.explain()}")
+    return decision
+
+
+def assert_refused(
+    acl: ACL, user: str | Principal | None, action: str, obj: Any = None, *, options: Options | None = None
+) -> Decision:
+    """Fail, with the explanation, unless `acl.check` refuses it."""
+    __tracebackhide__ = True
+    decision = acl.check(user, action, obj, options=options)
+    if decision:
+        raise AssertionError(f"Expected this to be refused.\n{decision.explain()}")
+    return decision
+
+
+def assert_routes_covered(app: object) -> None:
+    """Fail unless every route of the application is mapped and every entry of the map fits a route."""
+    __tracebackhide__ = True
+    audit = _guard(app).audit()
+    if audit.unmapped or audit.unused:
+        raise AssertionError(f"The application and its route map disagree.\n{audit}")
+
+
+def _guard(app: object) -> Guard:
+    guard = find_guard(app)
+    if guard is None:
+        raise InvalidInputError(f"{quoted(app)} is not protected. Call protect() first, or pass the middleware itself.")
+    return guard

@@ -1,0 +1,138 @@
+"""The check stands in front of `Flask.dispatch_request`: after `before_request` functions, just before the view."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import flask
+from flask import Flask, Request
+from werkzeug.exceptions import default_exceptions
+from werkzeug.routing import Rule
+
+from acl_flask.incoming import FlaskIncoming
+from acl_flask.routes import answers_options, app_routes, described_rules
+from acl_middleware.errors import AccessDenied, InvalidInputError, StoreError
+from acl_middleware.http import Guard
+from acl_middleware.http.guards import GUARD_ATTRIBUTE, GUARD_KEY, Trial
+from acl_middleware.http.incoming import PRINCIPAL_KEY
+from acl_middleware.http.limits import MAX_BODY
+from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
+from acl_middleware.http.plans import UNMAPPED, Plan, Plans
+from acl_middleware.http.replies import Reply
+from acl_middleware.http.routes import AppRoute
+from acl_middleware.http.wsgi_request import environ_of
+from acl_middleware.names import quoted
+from acl_middleware.principal import Principal, active_principal
+from acl_middleware.runners import finish
+
+if TYPE_CHECKING:
+    from acl_middleware.acl import ACL
+
+_current_request: Callable[[], Request] = flask.request._get_current_object  # type: ignore[attr-defined]
+
+
+def protect(
+    app: Flask,
+    acl: ACL,
+    *,
+    identify: Callable[[Request], object],
+    challenge: str | None = None,
+    login_url: str | None = None,
+    on_decision: OnDecision | None = None,
+    debug: bool = False,
+    max_body: int = MAX_BODY,
+) -> Guard:
+    """Guard every route of the application, also those added later. A route that is not mapped is refused.
+
+    `identify` takes the request, and returns the caller's id, an `Identity`, or None for an anonymous caller.
+    """
+    if not isinstance(app, Flask):
+        raise InvalidInputError(f"app must be a Flask application, not {quoted(app)}. For others, use WSGIMiddleware.")
+    if hasattr(app, GUARD_ATTRIBUTE):
+        raise InvalidInputError("The application is already protected.")
+    guard = _FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
+    guard._check_routes_so_far()
+    vars(app).update({"dispatch_request": guard._dispatch, GUARD_ATTRIBUTE: guard})
+    return guard
+
+
+def current_principal() -> Principal:
+    """The caller of the request that is being handled."""
+    guard: Guard | None = getattr(flask.current_app, GUARD_ATTRIBUTE, None) if flask.has_request_context() else None
+    if guard is None:
+        raise RuntimeError("current_principal() needs a request to an application that protect() guards.")
+    request = _current_request()
+    if request.environ.get(GUARD_KEY) is guard:
+        principal: Principal = request.environ[PRINCIPAL_KEY]
+        return principal
+    # Templates ask on a 404 page too, and so may a `before_request` function.
+    return guard._pipeline.undecided(request)
+
+
+class _FlaskGuard(Guard):
+    def __init__(self, app: Flask, acl: ACL, settings: Settings) -> None:
+        super().__init__(acl, settings, asynchronous=False)
+        self._app = app
+        self._run_view: Callable[..., Any] = app.dispatch_request
+        # By id, because rules cannot be hashed. Each value holds its rule, so that the id is not reused.
+        self._bound: dict[int, tuple[Rule, object, Plans]] | None = None
+
+    def _routes(self) -> Sequence[AppRoute]:
+        return app_routes(self._app)
+
+    def _dispatch(self, *arguments: Any) -> Any:
+        request = _current_request()
+        located = self._locate(request)
+        if located is None:
+            if request.routing_exception is not None:
+                self._app.raise_routing_exception(request)
+            return self._run_view(*arguments)  # Flask's own answer to OPTIONS.
+        plan, incoming = located
+        reply = finish(self._pipeline.admit(plan, incoming))
+        if reply is None:
+            token = active_principal.set(incoming.principal)
+            try:
+                return self._run_view(*arguments)
+            except (AccessDenied, StoreError) as error:
+                reply = finish(self._pipeline.interrupt(incoming, error))
+            finally:
+                active_principal.reset(token)
+                incoming.principal._answers = None
+        return self._refuse(reply)
+
+    def _locate(self, request: Request) -> tuple[Plan, FlaskIncoming] | None:
+        """None where Flask answers by itself."""
+        bound = self._bound if self._bound is not None else self._rebind()
+        rule = request.url_rule
+        if request.routing_exception is not None or (rule and request.method == "OPTIONS" and answers_options(rule)):
+            return None
+        incoming = FlaskIncoming(self, request, request.view_args or {})
+        if rule is None:
+            return UNMAPPED, incoming
+        known = bound.get(id(rule))
+        if known is None or known[1] is not self._app.view_functions.get(rule.endpoint):
+            known = self._rebind().get(id(rule))
+        plans = known[2] if known else Plans()
+        if rule.websocket:
+            incoming.websocket = True
+            return plans.websocket, incoming
+        return plans.http(request.method), incoming
+
+    def _rebind(self) -> dict[int, tuple[Rule, object, Plans]]:
+        rules = list(described_rules(self._app))
+        binding = self._bind([route for _, route in rules])
+        self._bound = {id(rule): (rule, route.view, binding.plans(route)) for rule, route in rules}
+        return self._bound
+
+    def _refuse(self, reply: Reply) -> flask.Response:
+        response = self._app.response_class(reply.body, reply.status, reply.all_headers)
+        if reply.status in default_exceptions:
+            # Raised, so that the application's error handlers may answer instead.
+            raise default_exceptions[reply.status](description=reply.detail, response=response)
+        return response
+
+    def _rehearse(self, trial: Trial, identity: object) -> Outcome | None:
+        with self._app.request_context(environ_of(trial)):
+            located = self._locate(_current_request())
+            return located and finish(self._pipeline.rehearse(*located, identity))

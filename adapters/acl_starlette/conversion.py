@@ -1,0 +1,38 @@
+"""FastAPI converts path parameters after routing, by the annotations of the handler and its dependencies."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from acl_middleware.http.incoming import Unreadable
+from acl_middleware.http.parameters import spelled
+
+PathFields = Mapping[str, Sequence[Any]]
+
+
+def path_fields(route: object) -> PathFields:
+    """FastAPI's fields for each path parameter, the handler's first. Empty for a Starlette route."""
+    fields = defaultdict(list)
+    dependants = [dependant] if (dependant := getattr(route, "dependant", None)) else []
+    for current in dependants:
+        for field in current.path_params:
+            alias = getattr(field, "validation_alias", None)
+            fields[alias if isinstance(alias, str) else field.alias].append(field)
+        dependants += current.dependencies
+    return dict(fields)
+
+
+def converted(name: str, raw: object, fields: Sequence[Any]) -> object:
+    """The value that the handler and all its dependencies will get."""
+    values = []
+    for field in fields:
+        value, errors = field.validate(raw, {}, loc=("path", name))
+        if errors:
+            raise Unreadable.parameter(name, "is malformed")
+        # What a validator makes of the text, such as a database row, is still identified by the text.
+        values.append(value if type(value) is int or spelled(value) is not None else raw)
+    if len(values) > 1 and len(set(map(spelled, values))) > 1:
+        raise Unreadable.parameter(name, "is not in its plain form")
+    return values[0]

@@ -1,0 +1,189 @@
+"""Starlette's and FastAPI's routers as a tree of the library's routes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from http import HTTPMethod
+from typing import Any, Final, Literal
+
+from starlette.applications import Starlette
+from starlette.convertors import Convertor, IntegerConvertor, UUIDConvertor
+from starlette.endpoints import HTTPEndpoint
+from starlette.routing import Host, Mount, Route, Router, WebSocketRoute
+
+from acl_middleware.http.guards import GUARD_ATTRIBUTE
+from acl_middleware.http.marks import view_name
+from acl_middleware.http.routes import AppRoute, Path, joined
+from acl_middleware.policy.requests import PathParameter
+from acl_starlette.conversion import PathFields, path_fields
+from acl_starlette.gates import DEFAULT, FRONTEND, Gate, has_own_default, is_included_router, route_that_runs
+
+REST: Final = "rest"
+
+_BELOW: Final[Path] = ("/", PathParameter(REST, "path"))
+_MIDDLEWARE_DEPTH: Final = 50
+
+
+@dataclass
+class Leaf:
+    """Where routing ends and application code begins."""
+
+    route: AppRoute
+    source: object
+    """Kept, so that the id under which the leaf is filed is not reused."""
+    allowed: frozenset[str] | None = None
+    """Any other method gets 405."""
+    fields: PathFields = field(default_factory=dict)
+    wrapped: bool = False
+    """Whether code between the gate and the handler could change the request's method."""
+    prefix_length: int = 0
+    """Of a frontend's path, which the scope does not count into `root_path` as it does a mount's."""
+
+
+@dataclass
+class Branch:
+    """A router: the application's, a mount's or an included one."""
+
+    source: Any
+    """The route that leads here; for the application's own router, None."""
+    router: Router | None
+    """None for an included router."""
+    mount: AppRoute | None = None
+    children: dict[Hashable, Leaf | Branch] = field(default_factory=dict)
+    stamp: Any = None
+
+    def routes(self) -> Iterator[AppRoute]:
+        if self.mount:
+            yield self.mount
+        for child in self.children.values():
+            yield from child.routes() if isinstance(child, Branch) else [child.route]
+
+
+@dataclass(frozen=True)
+class _Place:
+    """What a router's routes take over from the mounts above it."""
+
+    prefix: Path = ()
+    host: str = ""
+    host_parameters: tuple[str, ...] = ()
+    inside: AppRoute | None = None
+    routers: tuple[Router, ...] = ()
+
+    def route(self, path: Path, methods: frozenset[str] | None, view: object, **details: Any) -> AppRoute:
+        name = details.pop("name", None) or view_name(view)
+        where: dict[str, Any] = {"host": self.host, "other_parameters": self.host_parameters, "inside": self.inside}
+        return AppRoute(joined([*self.prefix, *path]), methods, view, name, **where, **details)
+
+
+def app_routes(app: Starlette) -> list[AppRoute]:
+    return list(Scanner().scan(app.router).routes())
+
+
+class Scanner:
+    """`prepare` is called for each branch before its routes are read, and what it returns is the branch's stamp."""
+
+    def __init__(self, prepare: Callable[[Branch], object] = lambda branch: None) -> None:
+        self._prepare = prepare
+
+    def scan(self, router: Router) -> Branch:
+        return self._router(Branch(None, router), router, _Place())
+
+    def _router(self, branch: Branch, router: Router, place: _Place) -> Branch:
+        branch.stamp = self._prepare(branch)
+        place = replace(place, routers=(*place.routers, router))
+        for route in list(router.routes):
+            branch.children[id(route)] = self._node(route, route, place)
+        for prefix, frontend in _frontends(router):
+            served = place.route((prefix, *_BELOW), frozenset({"GET", "HEAD"}), frontend, name="frontend", opaque=True)
+            branch.children.setdefault((FRONTEND, prefix), Leaf(served, frontend, prefix_length=len(prefix)))
+        if has_own_default(router):
+            default = router.default.app if isinstance(router.default, Gate) else router.default
+            branch.children[DEFAULT] = _opaque(default, default, place)
+        return branch
+
+    def _node(self, route: Any, details: Any, place: _Place) -> Leaf | Branch:
+        """`details` has the path and the dependencies, which for an included route are those of its inclusion."""
+        if is_included_router(route):
+            branch = Branch(route, None)
+            branch.stamp = self._prepare(branch)
+            for candidate in route.effective_candidates():
+                inner = route_that_runs(candidate)
+                shared = inner is getattr(candidate, "original_route", None)
+                branch.children[id(inner)] = self._node(inner, candidate if shared else inner, place)
+            return branch
+        if isinstance(route, Route):
+            return _endpoint(route, details, place)
+        if isinstance(route, WebSocketRoute):
+            described = place.route(_path(details), frozenset(), route.endpoint, websocket=True)
+            return Leaf(described, route, fields=path_fields(details))
+        if isinstance(route, Mount):
+            *prefix, slash, _ = _path(route)
+            place = replace(place, prefix=joined([*place.prefix, *prefix, str(slash).removesuffix("/")]))
+            return self._mount(route, route._base_app, type(route).handle is Mount.handle, place)
+        if isinstance(route, Host):
+            place = replace(place, host=route.host, host_parameters=(*place.host_parameters, *route.param_convertors))
+            return self._mount(route, route.app, type(route).handle is Host.handle, place)
+        return Leaf(place.route(_BELOW, None, route, websocket=True, mappable=False), route, wrapped=True)
+
+    def _mount(self, route: Mount | Host, app: object, plain: bool, place: _Place) -> Leaf | Branch:
+        router = app.router if isinstance(app, Starlette) else app
+        if (
+            not (plain and isinstance(router, Router) and _leads_to(route.app, app))
+            or hasattr(router, GUARD_ATTRIBUTE)
+            or any(router is above for above in place.routers)
+        ):
+            return _opaque(route, app, place)
+        mount = place.route(_BELOW, None, app, websocket=True, group=True)
+        return self._router(Branch(route, router, mount), router, replace(place, inside=mount))
+
+
+def _opaque(source: object, app: object, place: _Place) -> Leaf:
+    return Leaf(place.route(_BELOW, None, app, websocket=True, opaque=True), source, wrapped=True)
+
+
+def _endpoint(route: Route, details: Any, place: _Place) -> Leaf:
+    endpoint = route.endpoint
+    view_class = endpoint if isinstance(endpoint, type) and issubclass(endpoint, HTTPEndpoint) else None
+    methods = frozenset(details.methods) if details.methods else None
+    if methods is None and view_class and _dispatches_plainly(view_class):
+        served = {name for name in (*HTTPMethod.__members__, "QUERY") if getattr(view_class, name.lower(), None)}
+        methods = frozenset(served | {"HEAD"} if "GET" in served else served)
+    described = place.route(_path(details), methods, endpoint, view_class=view_class)
+    # A middleware is an instance that keeps the next application; Starlette's own wrappers are functions.
+    return Leaf(described, route, methods, path_fields(details), methods is None or hasattr(route.app, "app"))
+
+
+def _dispatches_plainly(view_class: type) -> bool:
+    names = ("__await__", "dispatch", "method_not_allowed")
+    return all(getattr(view_class, name) is getattr(HTTPEndpoint, name) for name in names)
+
+
+def _leads_to(outer: object, app: object) -> bool:
+    """Whether a mount's middlewares, if it has any, end in the application that it was made with."""
+    for _ in range(_MIDDLEWARE_DEPTH):
+        if outer is app:
+            return True
+        outer = getattr(outer, "app", None)
+    return False
+
+
+def _frontends(router: Any) -> Iterator[tuple[str, object]]:
+    for candidate in getattr(router, "_iter_low_priority_routes", tuple)():
+        for frontend in getattr(getattr(candidate, "original_route", candidate), "routes", ()):
+            yield (getattr(candidate, "frontend_prefix", "") + frontend.path).rstrip("/"), frontend
+
+
+def _path(route: Any) -> Path:
+    convertors = route.param_convertors
+    pieces = re.split(r"\{(\w+)\}", route.path_format)
+    return joined(PathParameter(piece, _kind(convertors[piece])) if n % 2 else piece for n, piece in enumerate(pieces))
+
+
+def _kind(convertor: Convertor[Any]) -> Literal["str", "int", "uuid", "path"]:
+    if isinstance(convertor, IntegerConvertor):
+        return "int"
+    if isinstance(convertor, UUIDConvertor):
+        return "uuid"
+    return "path" if re.fullmatch(convertor.regex, "a/b") else "str"
