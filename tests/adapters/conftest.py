@@ -1,0 +1,8 @@
+import pytest
+
+from tests.adapters.apps import Probe
+
+
+@pytest.fixture
+def probe():
+    return Probe()

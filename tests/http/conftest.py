@@ -1,0 +1,14 @@
+import pytest
+
+from tests.http.sites import ASGI_KINDS, KINDS
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    """Each entry point in turn."""
+    return request.param
+
+
+@pytest.fixture(params=ASGI_KINDS)
+def asgi_kind(request):
+    return request.param
