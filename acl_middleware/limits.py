@@ -11,3 +11,9 @@ TREE_DEPTH = 250
 
 GROUP_NESTING = 128
 """Groups in one chain of groups within groups. MariaDB silently stops a recursive query after 1,000 rounds."""
+
+ACCESS_TYPES = 500
+"""Types of access made at run time. Every worker holds them all."""
+
+LEASE = 60
+"""Seconds. Every write waits out one lease."""

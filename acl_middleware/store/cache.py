@@ -1,0 +1,263 @@
+"""Facts for decisions: from memory where that cannot be stale, and otherwise from the database.
+
+The lease argument. A reader notes the time t just before it reads the revision, and trusts what it holds until
+t + lease. A writer that commits at c returns only after c + lease. If the read missed the commit, then t < c, so
+the trust ends before the writer returns. Each side measures only a duration, on its own monotonic clock.
+
+Invariants:
+- Everything held is true of one revision, `_revision`. Rows enter only with the revision of their own snapshot.
+- What changed is dropped before `_trusted_until` moves on, so `remembered` needs no lock.
+- A failed read raises. Nothing here falls back on what is held.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import threading
+from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from time import perf_counter as clock  # monotonic, and on Windows far finer than `monotonic`
+from time import time
+from typing import Final
+
+from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.facts import Claim, Facts
+from acl_middleware.errors import StoreError
+from acl_middleware.limits import TREE_DEPTH
+from acl_middleware.policy.model import Policy
+from acl_middleware.policy.permissions import Permissions
+from acl_middleware.runners import Runner
+from acl_middleware.store import instants, snapshots
+from acl_middleware.store.database import Database, too_slow
+from acl_middleware.store.dialects import packed
+from acl_middleware.store.holdings import Held, Holdings
+from acl_middleware.store.snapshots import HeldCaller, HeldNode, Snapshot
+
+_NO_LOG: Final = 2**62
+_OBJECTS_PER_TIMEOUT: Final = 5000
+
+
+@dataclass(slots=True)
+class _Poll:
+    """A read of the revision that others may wait for."""
+
+    started: float = math.inf
+    done: Future[None] = field(default_factory=Future)
+    failure: StoreError | None = None
+
+
+class Cache:
+    def __init__(self, database: Database, policy: Policy, size: int) -> None:
+        self._database = database
+        self._policy = policy
+        self._size = size
+        self.reset()
+
+    def reset(self) -> None:
+        """Start empty. Only for when no other thread is using the cache, as after a fork."""
+        self._lock = threading.Lock()
+        self._held = Holdings(self._size)
+        self._permissions: Permissions | None = None
+        self._revision: int | None = None
+        self._token = 0
+        self._lease = 0.0
+        self._trusted_until = -math.inf
+        self._absorbed_at = -math.inf
+        # Apart for threads and for event loops: a thread that waited for a loop might be the one that runs it.
+        self._polls: dict[bool, _Poll] = {}
+
+    def remembered(self, question: Hashable) -> Decision | None:
+        held = self._held
+        found = held.decisions.get(question)
+        if found is None or clock() >= self._trusted_until or time() >= held.next_expiry:
+            return None
+        for part in found[1]:
+            if not part.live:
+                return None
+        return found[0]
+
+    def remember(self, question: Hashable, decision: Decision, rests_on: Sequence[Held]) -> None:
+        held = self._held
+        if len(held.decisions) >= held.decision_limit:
+            held.decisions.clear()
+        if held.decision_limit:
+            held.decisions[question] = decision, rests_on
+
+    def peek(self, claim: Claim, target: str) -> tuple[Facts, Sequence[Held]] | None:
+        """Facts, and what they rest on, if all of it is held and trusted."""
+        with self._lock:
+            held = self._held
+            caller, node = held.callers.get(claim), held.nodes.get(target)
+            if caller is None or node is None or self._permissions is None:
+                return None
+            if clock() >= self._trusted_until or time() >= held.next_expiry:
+                return None
+            lineage = _lineage(node, held.nodes, {})
+            if lineage is None:
+                return None
+            return Facts(self._policy, self._permissions, caller, target, lineage), (caller, *(lineage or (node,)))
+
+    async def facts(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> list[Facts]:
+        """Facts of one state, no older than any write that returned before this call. At most two queries."""
+        asked = clock()
+        with self._lock:
+            found = self._gather(claim, targets)
+            if found is not None and asked < self._trusted_until:
+                return found
+        seconds = self._database.timeout * (1 + len(targets) // _OBJECTS_PER_TIMEOUT)
+        reading = self._refresh(runner, claim, targets, asked, seconds, poll_only=found is not None)
+        if not runner.on_loop:
+            return await reading
+        try:
+            async with asyncio.timeout(seconds):
+                return await reading
+        except TimeoutError:
+            raise too_slow(seconds) from None
+
+    async def _refresh(
+        self, runner: Runner, claim: Claim, targets: Sequence[str], asked: float, seconds: float, *, poll_only: bool
+    ) -> list[Facts]:
+        poll = _Poll()
+        if poll_only:
+            with self._lock:
+                shared = self._polls.get(runner.on_loop)
+                if shared is None or shared.done.done() or asked >= shared.started + self._lease:
+                    self._polls[runner.on_loop], shared = poll, None
+            if shared:
+                await runner.wait(shared.done)
+                if shared.failure:
+                    raise StoreError(*shared.failure.args)
+                with self._lock:
+                    if asked < self._trusted_until and (found := self._gather(claim, targets)) is not None:
+                        return found
+        try:
+            return await runner.io(self._read, claim, targets, seconds, poll)
+        except StoreError as error:
+            poll.failure = error
+            raise
+        finally:
+            poll.done.set_result(None)
+
+    def _read(self, claim: Claim, targets: Sequence[str], seconds: float, poll: _Poll) -> list[Facts]:
+        """Read what is missing. If a write has meanwhile ended what was not, read it all."""
+        poll.started = clock()
+        found = self._fill(claim, targets, seconds, everything=False)
+        if found is None:
+            found = self._fill(claim, targets, seconds, everything=True)
+        if found is None:
+            raise StoreError("The stored tree of objects is broken: the tables were changed by hand.")
+        return found
+
+    def _fill(self, claim: Claim, targets: Sequence[str], seconds: float, *, everything: bool) -> list[Facts] | None:
+        with self._lock:
+            nodes = self._held.nodes
+            with_caller = everything or claim not in self._held.callers
+            with_types = everything or self._permissions is None
+            missing = [t for t in targets if everything or t not in nodes or _lineage(nodes[t], nodes, {}) is None]
+            skipped = [] if everything or not missing else list(self._held.heavy)
+            parameters: dict[str, object] = {"since": _NO_LOG if self._revision is None else self._revision}
+        if with_caller:
+            parameters["parties"] = packed(snapshots.seeds(claim))
+        if missing:
+            parameters["objects"] = packed(dict.fromkeys(missing))
+        if skipped:
+            parameters["skipped"] = packed(skipped)
+        statement = snapshots.fill_statement(
+            self._database.dialect, with_caller, bool(missing), bool(skipped), with_types
+        )
+
+        started = clock()
+        snapshot = snapshots.parse(self._database.fetch(statement, parameters, seconds), missing)
+        for name in skipped:
+            snapshot.nodes.pop(name, None)
+        caller = snapshot.caller(claim) if with_caller else None
+        permissions = self._policy.permissions.with_access_types(snapshot.access_types) if with_types else None
+
+        with self._lock:
+            if not self._absorb(snapshot, started):
+                return self._assemble(permissions, caller, targets, snapshot.nodes, {})
+            self._permissions = self._permissions or permissions
+            found = self._gather(claim, targets, caller, snapshot.nodes)
+            self._held.keep_nodes(snapshot.nodes.values())
+            if caller:
+                self._held.keep_caller(claim, caller)
+            return found
+
+    def _absorb(self, snapshot: Snapshot, started: float) -> bool:
+        """Bring what is held to the snapshot's revision, unless another thread has already gone past it."""
+        known = self._revision
+        trusted_until = started + snapshot.lease
+        log = [row for row in snapshot.log if known is not None and row.revision > known]
+        if known is not None and known > snapshot.revision and started < self._absorbed_at:
+            return False
+        token_then = log[0].previous_token if log else snapshot.token
+        if known is not None and len(log) == snapshot.revision - known and token_then == self._token:
+            for row in log:
+                if row.touched is None:
+                    self._clear()
+                else:
+                    self._held.drop(*row.touched)
+            trusted_until = max(trusted_until, self._trusted_until)
+        else:
+            # The first read, a log pruned past us, or a database that was restored.
+            self._clear()
+        self._revision, self._token, self._lease = snapshot.revision, snapshot.token, snapshot.lease
+        self._absorbed_at = clock()
+        self._trusted_until = trusted_until
+        return True
+
+    def _clear(self) -> None:
+        self._held.clear()
+        self._permissions = None
+
+    def _gather(
+        self,
+        claim: Claim,
+        targets: Sequence[str],
+        caller: HeldCaller | None = None,
+        nodes: Mapping[str, HeldNode] | None = None,
+    ) -> list[Facts] | None:
+        """Facts from what is held and, where that is lacking, from what was just read at the same revision."""
+        held = self._held
+        if time() >= held.next_expiry:
+            held.drop_expired(instants.now())
+        return self._assemble(self._permissions, held.callers.get(claim, caller), targets, held.nodes, nodes or {})
+
+    def _assemble(
+        self,
+        permissions: Permissions | None,
+        caller: HeldCaller | None,
+        targets: Sequence[str],
+        nodes: Mapping[str, HeldNode],
+        more: Mapping[str, HeldNode],
+    ) -> list[Facts] | None:
+        if permissions is None or caller is None:
+            return None
+        found = []
+        for target in targets:
+            node = nodes.get(target) or more.get(target)
+            if node is None or (lineage := _lineage(node, nodes, more)) is None:
+                return None
+            found.append(Facts(self._policy, permissions, caller, target, lineage))
+        return found
+
+
+def lineage_in(snapshot: Snapshot, target: str) -> list[HeldNode]:
+    return _lineage(snapshot.nodes[target], snapshot.nodes, {}) or []
+
+
+def _lineage(node: HeldNode, nodes: Mapping[str, HeldNode], more: Mapping[str, HeldNode]) -> list[HeldNode] | None:
+    """The node and its ancestors; empty for an unknown object; None if one of them is not at hand."""
+    if not node.known:
+        return []
+    lineage = [node]
+    for _ in range(TREE_DEPTH + 1):
+        if node.parent is None:
+            return lineage
+        above = nodes.get(node.parent) or more.get(node.parent)
+        if above is None or not above.known:
+            return None
+        lineage.append(node := above)
+    return None

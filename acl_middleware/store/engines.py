@@ -1,0 +1,88 @@
+"""From a URL to an engine with the settings that the library wants."""
+
+from __future__ import annotations
+
+import math
+import sqlite3
+import time
+from typing import Any, Final
+
+from sqlalchemy import URL, AsyncAdaptedQueuePool, Engine, QueuePool, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError
+from sqlalchemy.ext.asyncio import create_async_engine
+
+from acl_middleware.errors import InvalidInputError, StoreError
+from acl_middleware.store.dialects import dialect_named
+
+# A URL that names no driver gets the one that our extras install.
+_DRIVERS: Final = {"postgres": "postgresql+psycopg", "postgresql": "postgresql+psycopg"} | {
+    name: f"{name}+pymysql" for name in ("mysql", "mariadb")
+}
+
+
+def open_engine(address: str | URL, timeout: float) -> Engine:
+    """The sync face of a new engine. Nothing connects yet."""
+    try:
+        url = make_url(address)
+        url = url.set(drivername=_DRIVERS.get(url.drivername, url.drivername))
+        dialect = url.get_dialect()
+    except (ArgumentError, ValueError) as error:
+        # The text may hold a password, so it is not repeated.
+        raise InvalidInputError(f"Expected a database URL such as 'sqlite:///acl.db': {error}") from None
+    dialect_named(dialect.name)
+
+    options: dict[str, Any] = {"pool_timeout": timeout, "connect_args": _timeouts(url, timeout)}
+    if dialect.name == "sqlite":
+        options["poolclass"] = AsyncAdaptedQueuePool if dialect.is_async else QueuePool
+        options["connect_args"]["check_same_thread"] = False
+        if url.database in (None, "", ":memory:") or url.query.get("mode") == "memory":
+            # Each connection would be another, empty database, so threads take turns on one.
+            options |= {"pool_size": 1, "max_overflow": 0}
+    else:
+        # A read is one statement, so it needs no BEGIN and COMMIT around it. Writes ask for a transaction.
+        options["isolation_level"] = "AUTOCOMMIT"
+    try:
+        engine = create_async_engine(url, **options).sync_engine if dialect.is_async else create_engine(url, **options)
+    except ImportError as error:
+        extra = "postgresql" if dialect.name == "postgresql" else "mysql"
+        advice = "Install it." if dialect.is_async else f"Install it; acl-middleware's [{extra}] extra has a driver."
+        raise StoreError(f"The database driver is missing ({error}). {advice}") from error
+
+    if dialect.name == "sqlite":
+        event.listen(engine, "connect", lambda connection, record: _prepare_sqlite(connection, timeout))
+    elif dialect.driver == "pymysql" and "read_timeout" not in url.query:
+        event.listen(engine, "connect", _lift_read_timeout)
+    return engine
+
+
+def _timeouts(url: URL, timeout: float) -> dict[str, Any]:
+    seconds = math.ceil(timeout)
+    wanted: dict[str, Any]
+    if url.get_backend_name() == "sqlite" or url.get_driver_name() == "asyncpg":
+        wanted = {"timeout": timeout}
+    elif url.get_driver_name() == "pymysql":
+        wanted = {"connect_timeout": seconds, "read_timeout": seconds}
+    else:
+        wanted = {} if url.get_driver_name() == "pg8000" else {"connect_timeout": seconds}
+    return {name: value for name, value in wanted.items() if name not in url.query}
+
+
+def _lift_read_timeout(connection: Any, record: object) -> None:
+    # PyMySQL bounds its handshake by the read timeout alone, which must not then cut a long write short.
+    connection._read_timeout = None
+
+
+def _prepare_sqlite(connection: Any, timeout: float) -> None:
+    cursor = connection.cursor()
+    cursor.execute("PRAGMA foreign_keys = ON")
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            cursor.execute("PRAGMA journal_mode = WAL")
+            break
+        except sqlite3.OperationalError as error:
+            # The switch ignores the busy timeout when two processes open a new file at once.
+            if "locked" not in str(error) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.005)
+    cursor.close()

@@ -1,0 +1,48 @@
+"""Reading who changed what, and when."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import or_, select
+
+from acl_middleware.store import instants
+from acl_middleware.store.database import Database
+from acl_middleware.store.tables import history
+
+
+@dataclass(frozen=True, slots=True)
+class HistoryEntry:
+    """One change to the stored data."""
+
+    id: int
+    """Rises in the order of the changes."""
+    time: datetime
+    actor: str | None
+    verb: str
+    party: str | None
+    object: str | None
+    details: Mapping[str, Any]
+    """The verb's other arguments."""
+
+    @classmethod
+    def _of(cls, row: Any) -> HistoryEntry:
+        when = instants.to_datetime(row.changed_at)
+        return cls(row.id, when, row.actor, row.verb, row.party, row.object, json.loads(row.details))
+
+
+def read_history(
+    database: Database, obj: str | None, party: str | None, limit: int | None, before: int | None
+) -> list[HistoryEntry]:
+    query = select(history).order_by(history.c.id.desc()).limit(limit)
+    if obj is not None:
+        query = query.where(history.c.object == obj)
+    if party is not None:
+        query = query.where(or_(history.c.party == party, history.c.other_party == party))
+    if before is not None:
+        query = query.where(history.c.id < before)
+    return [HistoryEntry._of(row) for row in database.fetch(query, {}, None)]

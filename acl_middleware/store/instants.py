@@ -1,0 +1,32 @@
+"""Instants as they are stored: whole microseconds since 1970 in UTC."""
+
+from __future__ import annotations
+
+import time
+from datetime import UTC, datetime, timedelta
+from typing import Final
+
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.names import quoted
+
+_EPOCH: Final = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND: Final = timedelta(microseconds=1)
+_EARLIEST, _LATEST = ((end.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND for end in (datetime.min, datetime.max))
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+def from_datetime(moment: object, what: str = "expires") -> int:
+    if not isinstance(moment, datetime) or moment.utcoffset() is None:
+        raise InvalidInputError(
+            f"{what} must be a timezone-aware datetime, such as datetime.now(UTC) + timedelta(days=1), "
+            f"not {quoted(moment)}."
+        )
+    # `datetime.max` in a western zone is past the last instant that can be shown in UTC.
+    return min(max((moment - _EPOCH) // _MICROSECOND, _EARLIEST), _LATEST)
+
+
+def to_datetime(instant: int) -> datetime:
+    return _EPOCH + instant * _MICROSECOND

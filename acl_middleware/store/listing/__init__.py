@@ -1,0 +1,1 @@
+"""Questions about many objects or many users at once."""

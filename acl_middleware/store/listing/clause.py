@@ -1,0 +1,134 @@
+"""The clause that `acl.filter` returns.
+
+It is one small element, so that building a query and finding it in SQLAlchemy's cache stay cheap. It unfolds
+into SQL only when a statement is first compiled for a database.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from sqlalchemy import BigInteger, Boolean, ColumnElement, String, bindparam
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql import visitors
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.visitors import InternalTraversal
+
+from acl_middleware.engine.facts import Claim, Vouched, claimed_parties
+from acl_middleware.policy.model import Action, Policy
+from acl_middleware.store import instants
+from acl_middleware.store.dialects import Dialect, dialect_named, packed
+from acl_middleware.store.listing.rules_sql import RulesSql
+from acl_middleware.store.orm.keys import Kind
+
+
+@dataclass(frozen=True, slots=True)
+class _Shape:
+    """All that the SQL text depends on."""
+
+    policy: Policy
+    action: Action
+    kinds: tuple[Kind, ...] | None
+    vouched_roles: bool
+    hooks: tuple[tuple[str, str], ...] | None
+
+
+class Allowed(ColumnElement[bool]):
+    """True for the rows on whose object the caller is allowed the action.
+
+    `keys` are a model's key columns, of the given kinds; with `kinds=None`, the id of a stored object.
+    """
+
+    inherit_cache = True
+    type = Boolean()
+    _is_implicitly_boolean = True
+    _traverse_internals = [  # noqa: RUF012
+        ("shape", InternalTraversal.dp_plain_obj),
+        ("row_keys", InternalTraversal.dp_clauseelement_tuple),
+        ("parameters", InternalTraversal.dp_clauseelement_tuple),
+        ("hooks", InternalTraversal.dp_clauseelement_tuple),
+    ]
+
+    def __init__(
+        self,
+        policy: Policy,
+        claim: Claim,
+        action: Action,
+        keys: Sequence[ColumnElement[Any]],
+        kinds: tuple[Kind, ...] | None,
+        hooks: Mapping[tuple[str, str], ColumnElement[Any]] | None,
+    ) -> None:
+        vouched = claim.roles if isinstance(claim, Vouched) else ()
+        roles = [role for role in vouched if role not in policy.roles or not policy.roles[role].root]
+        self.shape = _Shape(policy, action, kinds, bool(roles), None if hooks is None else tuple(hooks))
+        self.row_keys = tuple(keys)
+        self.parameters = (
+            bindparam("acl_parties", packed([*claimed_parties(claim), *roles]), String, unique=True),
+            # Read at each execution, so that a clause that is kept still honours expiry.
+            bindparam("acl_now", type_=BigInteger, unique=True, callable_=instants.now),
+        )
+        self.hooks = tuple(hooks.values()) if hooks else ()
+        self._propagate_attrs = keys[0]._propagate_attrs
+
+    @property
+    def _from_objects(self) -> list[Any]:
+        return [table for part in (*self.row_keys, *self.hooks) for table in part._from_objects]
+
+    def self_group(self, against: Any = None) -> Allowed:
+        # The SQL has its own brackets. The default would add "= 1", which hides its parts from the planner.
+        return self
+
+
+def has_filter(statement: Any) -> bool:
+    return any(isinstance(element, Allowed) for element in visitors.iterate(statement))
+
+
+@compiles(Allowed)
+def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
+    shape, dialect = element.shape, dialect_named(compiler.dialect.name)
+    # What is rendered inside is no result column, even where the clause as a whole is one.
+    options = {name: value for name, value in options.items() if name in ("literal_binds", "literal_execute")}
+
+    def render(part: ColumnElement[Any]) -> str:
+        return compiler.process(part, **options)
+
+    @cache
+    def bind(value: str) -> str:
+        return render(bindparam("acl", value, String, unique=True))
+
+    keys = list(map(render, element.row_keys))
+    seeds, now = map(render, element.parameters)
+    hooks = None if shape.hooks is None else dict(zip(shape.hooks, map(render, element.hooks), strict=True))
+    rules = RulesSql(
+        dialect,
+        shape.policy,
+        shape.action,
+        bind=bind,
+        seeds=seeds,
+        now=now,
+        vouched_roles=shape.vouched_roles,
+        hooks=hooks,
+    )
+    if shape.kinds is None:
+        return rules.condition(f"acl_o.id = {keys[0]}", keys[0], "object_id")
+
+    parts = [_spelled(dialect, kind, key) for kind, key in zip(shape.kinds, keys, strict=True)]
+    if len(parts) > 1:
+        slash, slashes, comma, slash_comma = map(bind, ("\\", "\\\\", ",", "\\,"))
+        escaped = (f"REPLACE(REPLACE({part}, {slash}, {slashes}), {comma}, {slash_comma})" for part in parts)
+        parts = [piece for part in escaped for piece in (comma, part)][1:]
+    name = dialect.joined([bind(f"{shape.action.controller}:"), *parts])
+    key, column = (keys[0], "number") if shape.kinds == ("int",) else (name, "name")
+    return rules.condition(f"acl_o.name = {name}", key, column)
+
+
+def _spelled(dialect: Dialect, kind: Kind, key: str) -> str:
+    """A key's part as `orm.keys` spells it."""
+    if kind != "uuid":
+        return dialect.joined([dialect.as_text(key)])
+    digits = f"LOWER(REPLACE({dialect.as_text(key)}, '-', ''))"  # stored with or without dashes
+    groups = (f"SUBSTR({digits}, {start}, {length})" for start, length in ((1, 8), (9, 4), (13, 4), (17, 4), (21, 12)))
+    return dialect.joined([piece for group in groups for piece in ("'-'", group)][1:])

@@ -1,0 +1,1 @@
+"""Alembic revisions of the library's own tables. `store.schema` runs them."""

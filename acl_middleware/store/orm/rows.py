@@ -1,0 +1,136 @@
+"""Reading the application's own rows: as instances, and as places in the tree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Select,
+    and_,
+    inspect,
+    literal,
+    select,
+    tuple_,
+    type_coerce,
+)
+from sqlalchemy.orm import Session, aliased, scoped_session
+
+from acl_middleware.names import ROOT
+from acl_middleware.store.database import Database, translated
+from acl_middleware.store.orm.bindings import Binding, Bindings, discriminator, key_attributes
+from acl_middleware.store.writing.sql import batches
+
+
+class RowLoader:
+    def __init__(self, database: Database, bindings: Bindings) -> None:
+        self._database = database
+        self._bindings = bindings
+        self.scoped: scoped_session[Any] | None = None
+        """The application's session, if it tracks a scoped one. Rows loaded through it can be changed and saved."""
+
+    def load(self, names: Sequence[str], attached: bool) -> dict[str, Any]:
+        if attached and self.scoped is not None:
+            with translated(), self.scoped.no_autoflush:
+                return self._load(self.scoped(), names)
+        with self._database.reading() as connection, Session(connection, join_transaction_mode="rollback_only") as own:
+            return self._load(own, names)
+
+    def _load(self, session: Session, names: Sequence[str]) -> dict[str, Any]:
+        found = {}
+        for binding, condition in conditions_for(self._bindings, names):
+            for row in session.scalars(select(binding.mapper).where(condition)).unique():
+                # By its own name, because the application's collation may take "abc" for "ABC".
+                found[self._bindings.name_of(row)] = row
+        return found
+
+
+class Places:
+    """Where rows say that they belong."""
+
+    def __init__(self, bindings: Bindings, connection: Connection) -> None:
+        self._bindings = bindings
+        self._connection = connection
+
+    def of(self, names: Iterable[str], *, latest: bool = False) -> dict[str, str]:
+        """The parent of each of these objects that has a row."""
+        wanted = set(names)
+        found: dict[str, str] = {}
+        for binding, condition in conditions_for(self._bindings, wanted):
+            query = self._query(binding).where(condition)
+            if latest and self._connection.dialect.name in ("mysql", "mariadb"):
+                query = query.with_for_update(read=True)  # past the snapshot of REPEATABLE READ
+            found.update(pair for pair in self._read(binding, self._connection.execute(query)) if pair[0] in wanted)
+        return found
+
+    def matching(self, binding: Binding, condition: Any, parameters: Mapping[str, Any]) -> set[str]:
+        """The objects whose rows a DELETE with this condition is about to remove."""
+        query = self._query(binding).with_for_update(of=binding.mapper.class_)
+        rows = self._connection.execute(query if condition is None else query.where(condition), parameters)
+        return {name for name, _ in self._read(binding, rows)}
+
+    def pages(self, binding: Binding, size: int) -> Iterator[dict[str, str]]:
+        """Every row of a binding with its parent, by keyset, so that memory stays bounded on any driver."""
+        keys = _keys(binding.mapper.class_)
+        first = query = self._query(binding).order_by(*keys).limit(size)
+        if self._connection.dialect.name in ("mysql", "mariadb"):
+            first = query = first.with_for_update(read=True)
+        while rows := self._connection.execute(query).all():
+            yield dict(self._read(binding, rows))
+            last = [literal(value, key.type) for key, value in zip(keys, rows[-1], strict=False)]
+            query = first.where(keys[0] >= last[0], tuple_(*keys) > tuple_(*last))
+
+    def _query(self, binding: Binding) -> Select[Any]:
+        model = binding.mapper.class_
+        query = select(*_keys(model)).select_from(model)
+        if (kinds := self._bindings.under(binding.mapper)[binding]) is not None:
+            query = query.where(discriminator(model).in_(kinds))
+        if link := binding.link:
+            parent = aliased(link.mapper, flat=True)
+            refers = (getattr(model, own) == getattr(parent, theirs) for own, theirs in link.pairs)
+            query = query.add_columns(getattr(model, link.pairs[0][0]), *_keys(parent)).outerjoin(parent, and_(*refers))
+            if link.mapper.polymorphic_on is not None:
+                query = query.add_columns(discriminator(parent))
+        return query
+
+    def _read(self, binding: Binding, rows: Iterable[Any]) -> Iterator[tuple[str, str]]:
+        width, link = len(binding.key_attributes), binding.link
+        parents = self._bindings.under(link.mapper) if link else {}
+        for row in rows:
+            name, parent = binding.name(row[:width]), binding.default_parent
+            if link and row[width] is not None:
+                parent = _parent_name(parents, row[width + 1 :])
+            # A row that is its own parent is a common way to mark the top of a tree.
+            yield name, binding.default_parent if parent == name else parent
+
+
+def _parent_name(candidates: Mapping[Binding, list[Any] | None], values: Sequence[Any]) -> str:
+    """ROOT if the reference leads nowhere, or to a kind of row that is not bound."""
+    for binding, kinds in candidates.items():
+        if values[0] is not None and (kinds is None or values[-1] in kinds):
+            return binding.name(values[: len(binding.key_attributes)])
+    return ROOT
+
+
+def _keys(entity: Any) -> list[Any]:
+    return [getattr(entity, name) for name in key_attributes(inspect(entity).mapper)]
+
+
+def conditions_for(bindings: Bindings, names: Iterable[str]) -> Iterator[tuple[Binding, ColumnElement[bool]]]:
+    """Conditions that find the rows of these objects, a few thousand at a time."""
+    wanted: dict[Binding, list[tuple[Any, ...]]] = {}
+    for name in names:
+        if (binding := bindings.for_object(name)) and (values := binding.key.read(name.partition(":")[2])):
+            wanted.setdefault(binding, []).append(values)
+    for binding, all_values in wanted.items():
+        keys = _keys(binding.mapper.class_)
+        # Compared as big integers, so that a key too large for the column finds no row and is no error.
+        keys = [
+            type_coerce(k, BigInteger) if kind == "int" else k for k, kind in zip(keys, binding.key.kinds, strict=True)
+        ]
+        for batch in batches(all_values, 5000 if len(keys) == 1 else 500):
+            first = keys[0].in_({values[0] for values in batch})
+            yield binding, first if len(keys) == 1 else and_(first, tuple_(*keys).in_(batch))

@@ -1,0 +1,103 @@
+"""Making and upgrading the tables."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Final
+
+from sqlalchemy import Connection, inspect, text
+
+from acl_middleware.errors import StoreError
+from acl_middleware.names import quoted
+from acl_middleware.store import tables
+from acl_middleware.store.database import Database
+
+_SCRIPTS: Final = Path(__file__).parent / "migrations"
+_POSTGRESQL_LOCK: Final = 0x61636C5F6D6967  # "acl_mig"
+_MARIADB_LOCK: Final = "CONCAT('acl_migrate_', MD5(DATABASE()))"
+
+ALEMBIC_LOCK: Final = threading.Lock()
+"""Alembic's `op` is one for the whole process, so only one migration may run at a time."""
+
+
+def ignore_acl_tables(name: str | None, type_: str, parent_names: Mapping[Any, Any]) -> bool:
+    """Pass as `include_name=` to Alembic's `context.configure`, so that autogenerate leaves our tables alone."""
+    return not (type_ == "table" and (name in tables.metadata.tables or name == tables.VERSION_TABLE))
+
+
+def check_format(version: str | None) -> None:
+    if version == tables.FORMAT:
+        return
+    if version is None or _is_earlier(version):
+        raise StoreError("The ACL tables are not up to date. Run acl.migrate(), or the command `acl migrate`.")
+    raise StoreError(
+        f"The ACL tables have format {quoted(version)}, from a newer version of acl-middleware than this one "
+        f"(format {tables.FORMAT!r}). Upgrade the package."
+    )
+
+
+def is_current(database: Database) -> bool:
+    """Takes no lock and needs no DDL rights, so every worker can call `migrate` as it starts."""
+    with database.reading() as connection:
+        return _is_current(connection)
+
+
+def migrate(database: Database) -> None:
+    database.write(_upgrade)
+
+
+def _is_earlier(version: str) -> bool:
+    return version != tables.FORMAT and any(
+        path.name.partition("_")[0] == version for path in _SCRIPTS.glob("versions/*.py")
+    )
+
+
+def _is_current(connection: Connection) -> bool:
+    if not inspect(connection).has_table(tables.VERSION_TABLE):
+        return False
+    version = connection.scalar(text(f"SELECT version_num FROM {tables.VERSION_TABLE}"))
+    if version is None or _is_earlier(version):
+        return False
+    check_format(version)
+    return True
+
+
+def _upgrade(connection: Connection) -> None:
+    # Alembic takes a fifth of a second to import, and most processes never migrate.
+    from alembic.operations import Operations
+    from alembic.runtime.migration import MigrationContext, MigrationStep
+    from alembic.script import ScriptDirectory
+
+    script = ScriptDirectory(str(_SCRIPTS))
+
+    def steps(heads: tuple[str, ...], context: MigrationContext) -> list[MigrationStep]:
+        missing = reversed(list(script.iterate_revisions("head", heads or "base")))
+        return [MigrationStep.upgrade_from_script(script.revision_map, revision) for revision in missing]
+
+    with _only_migrator(connection):
+        if not _is_current(connection):
+            options = {"fn": steps, "script": script, "version_table": tables.VERSION_TABLE}
+            context = MigrationContext.configure(connection, opts=options)
+            with Operations.context(context):
+                context.run_migrations()
+
+
+@contextmanager
+def _only_migrator(connection: Connection) -> Iterator[None]:
+    """Keep other processes out. On SQLite the write transaction already does."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(text(f"SELECT pg_advisory_xact_lock({_POSTGRESQL_LOCK})"))
+    if connection.dialect.name in ("postgresql", "sqlite"):
+        yield
+        return
+    if not connection.scalar(text(f"SELECT GET_LOCK({_MARIADB_LOCK}, 3600)")):
+        raise StoreError("Another process has been migrating the ACL tables for an hour.")
+    try:
+        yield
+        connection.execute(text("COMMIT"))  # before the next migrator looks
+    finally:
+        if not connection.invalidated:
+            connection.execute(text(f"SELECT RELEASE_LOCK({_MARIADB_LOCK})"))

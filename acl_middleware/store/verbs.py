@@ -1,0 +1,175 @@
+"""The write verbs, once, for `acl`, `acl.aio`, `acl.transaction()` and `acl.using(session)`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any, Generic, TypeVar
+
+from acl_middleware.errors import ConflictError, InvalidInputError
+from acl_middleware.names import CREATOR, CROWDS, PARTY_KINDS, ROOT, SITE, key_problem, parse_party, parse_role, quoted
+from acl_middleware.store import instants
+from acl_middleware.store.changes import DEFAULT_PARENT, Change
+from acl_middleware.store.orm.bindings import Bindings
+
+R = TypeVar("R", covariant=True)
+
+
+class Verbs(ABC, Generic[R]):
+    """An object is its name, such as `article:7`, or an instance of a bound model."""
+
+    def __init__(self, bindings: Bindings) -> None:
+        self._bindings = bindings
+
+    def add_object(
+        self,
+        obj: object,
+        *,
+        parent: object = DEFAULT_PARENT,
+        inherit: bool = True,
+        via: str | None = None,
+        creator: object = None,
+    ) -> R:
+        """Add an object. With `via`, it starts from the template of the parent's action and does not inherit."""
+        above = parent if parent is DEFAULT_PARENT else self._parent(parent)
+        made_by = None if creator is None else self._party(creator, ("user",), "creator")
+        via = None if via is None else _name(via, "An action")
+        return self._change("add_object", self._ordinary(obj, "added"), above, _flag(inherit, "inherit"), via, made_by)
+
+    def move(self, obj: object, parent: object) -> R:
+        """Put an object, with all below it, under another parent. None means ROOT alone."""
+        return self._change("move", self._ordinary(obj, "moved"), self._parent(parent))
+
+    def set_inherit(self, obj: object, flag: bool) -> R:
+        """Choose whether grants on the parent reach this object. Denies and roles always do."""
+        return self._change("set_inherit", self._ordinary(obj, "cut off"), _flag(flag, "flag"))
+
+    def remove_object(self, obj: object, *, recursive: bool = False) -> R:
+        """Remove an object and all that is attached to it. One with children needs `recursive=True`."""
+        return self._change("remove_object", self._ordinary(obj, "removed"), _flag(recursive, "recursive"))
+
+    def add_member(self, group: str, *, member: object, expires: datetime | None = None) -> R:
+        """Put a user or a group into a group."""
+        return self._change("add_member", *self._membership(group, member), _instant(expires))
+
+    def remove_member(self, group: str, *, member: object) -> R:
+        return self._change("remove_member", *self._membership(group, member))
+
+    def assign(self, party: object, role: str, obj: object, *, expires: datetime | None = None) -> R:
+        """Give a role for an object and all below it; on ROOT, everywhere."""
+        return self._change("assign", *self._assignment(party, role, obj), _instant(expires))
+
+    def unassign(self, party: object, role: str, obj: object) -> R:
+        return self._change("unassign", *self._assignment(party, role, obj))
+
+    def grant(self, party: object, permission: str, obj: object, *, expires: datetime | None = None) -> R:
+        """Give a permission on an object, in place of any earlier grant or deny of it."""
+        return self._change("grant", *self._entry(party, permission, obj), _instant(expires))
+
+    def deny(self, party: object, permission: str, obj: object, *, expires: datetime | None = None) -> R:
+        """Take a permission away on an object and all below it, whatever is granted."""
+        return self._change("deny", *self._entry(party, permission, obj), _instant(expires))
+
+    def revoke(self, party: object, permission: str, obj: object) -> R:
+        """Remove a grant or a deny."""
+        return self._change("revoke", *self._entry(party, permission, obj))
+
+    def grant_action(self, party: object, action: str, *, expires: datetime | None = None) -> R:
+        """Give the right to an action, such as `article::delete`."""
+        return self._change("grant_action", self._party(party), _name(action, "An action"), _instant(expires))
+
+    def deny_action(self, party: object, action: str, *, expires: datetime | None = None) -> R:
+        return self._change("deny_action", self._party(party), _name(action, "An action"), _instant(expires))
+
+    def revoke_action(self, party: object, action: str) -> R:
+        """Remove a grant or a deny of an action."""
+        return self._change("revoke_action", self._party(party), _name(action, "An action"))
+
+    def set_access(self, party: object, permission: str, obj: object) -> R:
+        """Make this the party's only grant on the object."""
+        return self._change("set_access", *self._entry(party, permission, obj))
+
+    def define_access_type(self, name: str, permissions: Iterable[str]) -> R:
+        """Make, or change, a permission that includes others."""
+        if problem := key_problem(_name(name, "A type of access")):
+            raise InvalidInputError(f"The name of a type of access {problem}.")
+        if name != name.strip() or not name.isprintable():
+            raise InvalidInputError(f"The name {quoted(name)} has control characters, or spaces at its ends.")
+        return self._change("define_access_type", name, _permissions(permissions))
+
+    def define_role(self, role: str, obj: object) -> R:
+        """Make a role that exists on an object and below it."""
+        return self._change("define_role", parse_role(role), self._object(obj))
+
+    def remove_party(self, party: object) -> R:
+        """Remove a party, with all that it holds and belongs to."""
+        return self._change("remove_party", self._party(party))
+
+    def set_template(self, action: str, template: Mapping[str, Iterable[str]]) -> R:
+        """Set the grants that an action hands out. The party `creator` stands for the object's creator."""
+        if not isinstance(template, Mapping):
+            raise InvalidInputError(f"A template is a dict of parties and their permissions, not {quoted(template)}.")
+        entries = {parse_party(p, (*PARTY_KINDS, CREATOR)): _permissions(given) for p, given in template.items()}
+        return self._change("set_template", _name(action, "An action"), {p: g for p, g in entries.items() if g})
+
+    def apply_template(self, obj: object, action: str) -> R:
+        """Replace the object's own grants with the action's template, and turn inheritance off."""
+        return self._change("apply_template", self._ordinary(obj, "given a template"), _name(action, "An action"))
+
+    @abstractmethod
+    def _submit(self, change: Change) -> R: ...
+
+    def _change(self, verb: str, *arguments: object) -> R:
+        return self._submit(Change(verb, arguments))
+
+    def _object(self, obj: object) -> Any:
+        return self._bindings.name_of(obj)
+
+    def _ordinary(self, obj: object, done: str) -> Any:
+        name = self._object(obj)
+        if name in (SITE, ROOT):
+            raise ConflictError(f"{name.upper()} is built in and cannot be {done}.")
+        return name
+
+    def _parent(self, parent: object) -> Any:
+        return ROOT if parent is None else self._object(parent)
+
+    def _party(self, party: object, kinds: tuple[str, ...] = PARTY_KINDS, what: str = "party") -> str:
+        # A Principal stands for its user.
+        user = party.user if hasattr(party, "_claim") and hasattr(party, "user") else party
+        return parse_party(user, kinds, what=what)
+
+    def _entry(self, party: object, permission: object, obj: object) -> tuple[str, str, Any]:
+        return self._party(party), _name(permission, "A permission"), self._object(obj)
+
+    def _membership(self, group: object, member: object) -> tuple[str, str]:
+        return parse_party(group, ("group",), what="group"), self._party(member, ("user", "group"), "member")
+
+    def _assignment(self, party: object, role: object, obj: object) -> tuple[str, str, Any]:
+        return self._party(party, ("user", "group", *CROWDS), "holder of a role"), parse_role(role), self._object(obj)
+
+
+def _name(value: object, what: str) -> str:
+    if not isinstance(value, str) or not value:
+        raise InvalidInputError(f"{what} is named by a non-empty text, not {quoted(value)}.")
+    if not value.isprintable() and (problem := key_problem(value)):
+        raise InvalidInputError(f"{what}'s name {problem}.")
+    return str.__str__(value)
+
+
+def _permissions(names: object) -> list[str]:
+    if isinstance(names, str | bytes) or not isinstance(names, Iterable):
+        raise InvalidInputError(f"Expected a list of permissions, such as ['read'], not {quoted(names)}.")
+    return sorted({_name(name, "A permission") for name in names})
+
+
+def _flag(value: object, what: str) -> bool:
+    # The text "false" is truthy.
+    if not isinstance(value, bool):
+        raise InvalidInputError(f"{what} must be True or False, not {quoted(value)}.")
+    return value
+
+
+def _instant(expires: datetime | None) -> int | None:
+    return None if expires is None else instants.from_datetime(expires)

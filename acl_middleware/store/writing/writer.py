@@ -1,0 +1,366 @@
+"""What each verb does to the tables. A write that changes nothing leaves no trace."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, Final
+
+from sqlalchemy import Connection, or_, select
+
+from acl_middleware.errors import ACLError, ConflictError, InvalidInputError
+from acl_middleware.names import ANY_CONTROLLER, CREATOR, SITE, quoted
+from acl_middleware.policy.model import Policy
+from acl_middleware.store import instants, tables
+from acl_middleware.store.changes import DEFAULT_PARENT, Change
+from acl_middleware.store.dialects import to_json
+from acl_middleware.store.writing.buffer import Buffer
+from acl_middleware.store.writing.ledger import Ledger
+from acl_middleware.store.writing.nesting import Nesting
+from acl_middleware.store.writing.sql import Sql, batches
+from acl_middleware.store.writing.tree import Stored, Tree
+from acl_middleware.store.writing.vocabulary import Template, Vocabulary
+
+_FEW: Final = 8
+"""Up to this many changes each read their own row. More read whole families of rows, in few statements."""
+
+
+class Writer:
+    """Making one takes the write lock. After an error, the transaction must be rolled back."""
+
+    def __init__(self, connection: Connection, policy: Policy, actor: str | None) -> None:
+        self.policy = policy
+        self.sql = Sql(connection)
+        self.ledger = Ledger(self.sql, actor)
+        self.tree = Tree(self.sql)
+        self.vocabulary = Vocabulary(self.sql, policy)
+        self.nesting = Nesting(self.sql)
+        self.grants = Buffer(self.sql, tables.grants)
+        self.action_grants = Buffer(self.sql, tables.action_grants)
+        self.members = Buffer(self.sql, tables.members)
+        self.assignments = Buffer(self.sql, tables.assignments)
+        self.provisional: dict[str, bool] = {}
+        """Objects that tracking added in this transaction, which `add_object` may still replace. True if the row
+        names its own parent."""
+
+    def apply(self, changes: Iterable[Change]) -> None:
+        for batch in batches(changes):
+            if len(batch) > _FEW:
+                self._load_for(batch)
+            for verb, arguments, origin in batch:
+                try:
+                    getattr(self, verb)(*arguments)
+                except ACLError as error:
+                    if origin:
+                        error.args = (f"{origin}: {error}",)
+                    raise
+            self.flush()
+
+    def close(self) -> float:
+        """Returns how long to wait after the commit."""
+        self.flush()
+        self.ledger.close()
+        return self.ledger.wait
+
+    def flush(self) -> None:
+        self.tree.flush()
+        self.tree.trim()
+        for buffer in self._buffers():
+            buffer.flush()
+        self.ledger.flush()
+
+    def run(self, work: Callable[[Writer], object]) -> None:
+        """The change for work that is no verb, such as a precondition that must hold under the lock."""
+        work(self)
+
+    # Objects
+
+    def add_object(self, name: str, parent: str, inherit: bool, via: str | None, creator: str | None) -> None:
+        known = self.tree.find(name)
+        replacing = known is not None and name in self.provisional
+        if known and replacing and self.provisional.pop(name) and parent is DEFAULT_PARENT:
+            parent = self.tree.name_of(known.parent_id)
+        above = self.tree.get(SITE if parent is DEFAULT_PARENT else parent)
+        action = None if via is None else self.vocabulary.template_action(via, self.policy.controller_of(above.name))
+        via, inherit = (action.qualified, False) if action else (None, inherit)
+
+        if known is None:
+            known = self.tree.add(name, above, inherit, creator, via)
+            self.grants.start_empty(known.id)
+            self.assignments.start_empty(known.id)
+        elif replacing:
+            self.tree.relink(known, above.id, inherit)
+            self.tree.set_origin(known, creator, via)
+        elif (known.parent_id, known.via, known.creator) == (above.id, via, creator) and (
+            via or known.inherit == inherit
+        ):
+            return
+        else:
+            raise ConflictError(
+                f"{quoted(name)} was added before with other arguments: it has "
+                f"parent={quoted(self.tree.name_of(known.parent_id))}, inherit={known.inherit}, "
+                f"via={quoted(known.via)}, creator={quoted(known.creator)}. Use move or set_inherit to change it."
+            )
+        self.ledger.touch_object(name)
+        self.ledger.record("add_object", creator, name, _placement(above.name, inherit, via))
+        if action:
+            template = self.vocabulary.template(action)
+            self._hand_out(known, _from_template(template, creator) if template else self._reaching(above))
+
+    def move(self, name: str, parent: str) -> None:
+        obj, above = self.tree.get(name), self.tree.get(parent)
+        if obj.parent_id != above.id:
+            self.tree.relink(obj, above.id, obj.inherit)
+            self.ledger.touch_object(name)
+            self.ledger.record("move", None, name, {"parent": parent})
+
+    def set_inherit(self, name: str, inherit: bool) -> None:
+        obj = self.tree.get(name)
+        if obj.inherit != inherit:
+            self.tree.relink(obj, obj.parent_id, inherit)
+            self.ledger.touch_object(name)
+            self.ledger.record("set_inherit", None, name, {"inherit": inherit})
+
+    def remove_object(self, name: str, recursive: bool) -> None:
+        if obj := self.tree.find(name):
+            if not recursive and (children := self.tree.children([obj], limit=1)):
+                raise ConflictError(
+                    f"{quoted(name)} still has children, such as {quoted(children[0].name)}. "
+                    "Move them, or pass recursive=True."
+                )
+            self.remove_objects(self.tree.subtree(obj) if recursive else [obj])
+
+    def remove_objects(self, doomed: Sequence[Stored]) -> None:
+        self.flush()
+        defined = self.sql.rows_where_in(select(tables.roles.c.role), tables.roles.c.object_id, [o.id for o in doomed])
+        for (role,) in defined:
+            if role not in self.policy.roles:
+                self.remove_party(role)
+        self.flush()
+        self.tree.remove(doomed)
+        self._forget()
+        for obj in doomed:
+            self.provisional.pop(obj.name, None)
+            self.ledger.touch_object(obj.name)
+            self.ledger.record("remove_object", None, obj.name)
+
+    # Permissions on objects
+
+    def grant(self, party: str, permission: str, name: str, expires: int | None) -> None:
+        self._check_entry(party, permission)
+        self._put_entry(party, permission, self.tree.get(name), (False, expires))
+
+    def deny(self, party: str, permission: str, name: str, expires: int | None) -> None:
+        self._check_entry(party, permission)
+        self._put_entry(party, permission, self.tree.get(name), (True, expires))
+
+    def revoke(self, party: str, permission: str, name: str) -> None:
+        # What is stored can be removed even if the policy no longer declares its names.
+        if not self._put_entry(party, permission, self.tree.get(name), None):
+            self._check_entry(party, permission)
+
+    def set_access(self, party: str, permission: str, name: str) -> None:
+        self.grant(party, permission, name, None)
+        obj = self.tree.get(name)
+        for _, other in self._own_grants(obj, tables.grants.c.party == party):
+            if other != permission:
+                self._put_entry(party, other, obj, None)
+
+    def define_access_type(self, name: str, parts: Sequence[str]) -> None:
+        if self.vocabulary.define_access_type(name, parts):
+            self.ledger.touch_everything()
+            self.ledger.record("define_access_type", details={"name": name, "permissions": parts})
+
+    # Templates
+
+    def set_template(self, action: str, template: Template) -> None:
+        qualified = self.vocabulary.template_action(action, ANY_CONTROLLER).qualified
+        for party, permissions in template.items():
+            for permission in permissions:
+                self._check_entry(party, permission)
+        if self.vocabulary.put_template(qualified, template):
+            self.ledger.record("set_template", details={"action": qualified, "template": template})
+
+    def apply_template(self, name: str, action: str) -> None:
+        found = self.vocabulary.template_action(action, self.policy.controller_of(name))
+        obj = self.tree.get(name)
+        if (template := self.vocabulary.template(found)) is None:
+            raise ConflictError(
+                f"{found.qualified!r} has no template. Set one: acl.set_template({found.qualified!r}, ...)."
+            )
+        self.ledger.record("apply_template", None, name, {"action": found.qualified})
+        wanted = _from_template(template, obj.creator)
+        for party, permission in self._own_grants(obj):
+            if (party, permission) not in wanted:
+                self._put_entry(party, permission, obj, None)
+        self._hand_out(obj, wanted)
+        self.set_inherit(name, False)
+
+    # Actions
+
+    def grant_action(self, party: str, action: str, expires: int | None) -> None:
+        qualified = self._check_action(party, action)
+        if reason := self.policy.ungrantable.get(qualified):
+            raise InvalidInputError(reason)
+        self.put_action("grant_action", party, qualified, (False, expires))
+
+    def deny_action(self, party: str, action: str, expires: int | None) -> None:
+        self.put_action("deny_action", party, self._check_action(party, action), (True, expires))
+
+    def revoke_action(self, party: str, action: str) -> None:
+        if not self.put_action("revoke_action", party, action if "::" in action else f"*::{action}", None):
+            self._check_action(party, action)
+
+    def put_action(self, verb: str, party: str, action: str, values: tuple[bool, int | None] | None) -> bool:
+        changed = self.action_grants.put((party, action), values)
+        if changed:
+            self.ledger.touch_party(party)
+            self.ledger.record(verb, party, None, _details("action", action, values[1] if values else None))
+        return changed
+
+    # Groups and roles
+
+    def add_member(self, group: str, member: str, expires: int | None) -> None:
+        if member.startswith("group:"):
+            self.nesting.add(group, member, expires)
+        if self.members.put((member, group), (expires,)):
+            self.ledger.touch_party(member)
+            self.ledger.record("add_member", member, None, _details("group", group, expires), group)
+
+    def remove_member(self, group: str, member: str) -> None:
+        if self.members.put((member, group), None):
+            if member.startswith("group:"):
+                self.nesting.remove(group, member)
+            self.ledger.touch_party(member)
+            self.ledger.record("remove_member", member, None, _details("group", group, None), group)
+
+    def assign(self, party: str, role: str, name: str, expires: int | None) -> None:
+        self.vocabulary.check_party(role)
+        self._put_assignment("assign", party, role, name, (expires,))
+
+    def unassign(self, party: str, role: str, name: str) -> None:
+        if not self._put_assignment("unassign", party, role, name, None):
+            self.vocabulary.check_party(role)
+
+    def define_role(self, role: str, name: str) -> None:
+        obj = self.tree.get(name)
+        if role in self.policy.roles:
+            raise ConflictError(f"{quoted(role)} is declared in the policy, and a role is defined once.")
+        stored = self.vocabulary.roles.get((role,))
+        if stored is None:
+            # A role that the policy once declared may have left rows, which the new one must not take over.
+            self.remove_party(role)
+            self.vocabulary.roles.put((role,), (obj.id,))
+            self.ledger.touch_object(name)
+            self.ledger.record("define_role", role, name)
+        elif stored[0] != obj.id:
+            where = quoted(self.tree.name_of(stored[0]))
+            raise ConflictError(f"{quoted(role)} is already defined on {where}, and a role is defined once.")
+
+    def remove_party(self, party: str) -> None:
+        if party in self.policy.roles:
+            raise ConflictError(f"{quoted(party)} is declared in the policy and cannot be removed at run time.")
+        self.flush()
+        names = ("party", "group_name", "role")
+        holding = (tables.grants, tables.action_grants, tables.members, tables.assignments, tables.roles)
+        columns = [table.c[name] for table in holding for name in names if name in table.c]
+        removed = sum(self.sql.run(column.table.delete().where(column == party)) for column in columns)
+        if party.startswith("user:"):
+            # Whoever gets the id next must not be taken for the creator.
+            removed += self.sql.run(
+                tables.objects.update().where(tables.objects.c.creator == party).values(creator=None)
+            )
+            self.tree.forget()
+        self._forget()
+        self.nesting = Nesting(self.sql)
+        if self.vocabulary.remove_from_templates(party) or removed:
+            self.ledger.touch_everything()
+            self.ledger.record("remove_party", party)
+
+    def _buffers(self) -> tuple[Buffer, ...]:
+        vocabulary = self.vocabulary
+        return self.grants, self.action_grants, self.members, self.assignments, vocabulary.roles, vocabulary.templates
+
+    def _forget(self) -> None:
+        for buffer in self._buffers():
+            buffer.forget()
+
+    def _load_for(self, batch: Sequence[Change]) -> None:
+        def of(*verbs: str) -> list[tuple[Any, ...]]:
+            return [change.arguments for change in batch if change.verb in verbs]
+
+        entries, assignments = of("grant", "deny", "revoke"), of("assign", "unassign")
+        memberships = of("add_member", "remove_member")
+        placed = [name for arguments in of("add_object", "move") for name in arguments[:2]]
+        self.tree.load([*placed, *(arguments[2] for arguments in entries + assignments)])
+        for buffer, changes in ((self.grants, entries), (self.assignments, assignments)):
+            buffer.load(obj.id for arguments in changes if (obj := self.tree.find(arguments[2])))
+        self.action_grants.load(arguments[0] for arguments in of("grant_action", "deny_action", "revoke_action"))
+        self.members.load(arguments[1] for arguments in memberships)
+        self.nesting.load(arguments[:2] for arguments in memberships if arguments[1].startswith("group:"))
+
+    def _check_entry(self, party: str, permission: str) -> None:
+        self.vocabulary.check_party(party)
+        self.vocabulary.check_permission(permission)
+
+    def _check_action(self, party: str, action: str) -> str:
+        self.vocabulary.check_party(party)
+        return self.policy.action(action).qualified
+
+    def _put_entry(self, party: str, permission: str, obj: Stored, values: tuple[bool, int | None] | None) -> bool:
+        changed = self.grants.put((obj.id, party, permission), values)
+        if changed:
+            verb, expires = ("revoke", None) if values is None else ("deny" if values[0] else "grant", values[1])
+            self.ledger.touch_object(obj.name)
+            self.ledger.record(verb, party, obj.name, _details("permission", permission, expires))
+        return changed
+
+    def _put_assignment(self, verb: str, party: str, role: str, name: str, values: tuple[int | None] | None) -> bool:
+        changed = self.assignments.put((self.tree.get(name).id, party, role), values)
+        if changed:
+            self.ledger.touch_object(name)
+            self.ledger.touch_party(party)
+            self.ledger.record(verb, party, name, _details("role", role, values[0] if values else None), role)
+        return changed
+
+    def _own_grants(self, obj: Stored, *conditions: Any) -> Sequence[Any]:
+        self.tree.flush()
+        self.grants.flush()
+        column = tables.grants.c
+        return self.sql.rows(
+            select(column.party, column.permission).where(column.object_id == obj.id, ~column.denied, *conditions)
+        )
+
+    def _reaching(self, obj: Stored) -> dict[tuple[str, str], int | None]:
+        """The grants that reach an object, ROOT's aside, each with its latest expiry."""
+        self.flush()
+        grants, lineage = tables.grants.c, tables.lineage.c
+        query = (
+            select(grants.party, grants.permission, grants.expires)
+            .join(tables.lineage, lineage.ancestor_id == grants.object_id)
+            .where(lineage.object_id == obj.id, lineage.reaches, lineage.ancestor_id != tables.ROOT_ID, ~grants.denied)
+            .where(or_(grants.expires.is_(None), grants.expires > instants.now()))
+        )
+        rows = sorted(self.sql.rows(query), key=lambda row: (row.expires is None, row.expires or 0))
+        return {(party, permission): expires for party, permission, expires in rows}
+
+    def _hand_out(self, obj: Stored, wanted: Mapping[tuple[str, str], int | None]) -> None:
+        for (party, permission), expires in wanted.items():
+            denied, until = self.grants.get((obj.id, party, permission)) or (False, None)
+            if not denied or (until is not None and until <= instants.now()):
+                self._put_entry(party, permission, obj, (False, expires))
+
+
+def _from_template(template: Template, creator: str | None) -> dict[tuple[str, str], int | None]:
+    parties = ((creator if party == CREATOR else party, given) for party, given in template.items())
+    return {(party, permission): None for party, given in parties if party for permission in given}
+
+
+@lru_cache(maxsize=64)
+def _placement(parent: str, inherit: bool, via: str | None) -> str:
+    return to_json({"parent": parent, "inherit": inherit} | ({"via": via} if via else {}))
+
+
+@lru_cache(maxsize=1024)
+def _details(key: str, name: str, expires: int | None) -> str:
+    return to_json({key: name} | ({} if expires is None else {"expires": instants.to_datetime(expires).isoformat()}))
