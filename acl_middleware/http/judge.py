@@ -40,6 +40,21 @@ class Judge:
         self._max_body = max_body
         self._restrictions = Restrictions(checker, max_body)
 
+    def recall(self, plan: Plan, incoming: Incoming) -> Decision | None:
+        """What `decide` would say, if the rule is of the commonest kind and the checker knows the answer."""
+        if plan.shortcut is None or self._restrictions.exist:
+            return None
+        action, prefix, name = plan.shortcut
+        parameter = plan.parameters[name]
+        value = incoming.path_value(parameter.name)
+        if not (value.bit_length() < 64 if type(value) is int else type(value) is str and parameter.converter == "str"):
+            return None
+        principal, target = incoming.principal, f"{prefix}{value}"
+        decision = self._checker.quick(principal._claimed, action, target)
+        if decision is not None:
+            principal.action, principal.target, principal._facts = action, target, decision._facts
+        return decision
+
     async def decide(self, runner: Runner, plan: Plan, incoming: Incoming) -> Decision:
         """Decide for an identified caller on a route that is not public, and tell the principal what was asked."""
         principal, rule = incoming.principal, plan.rule
@@ -64,9 +79,7 @@ class Judge:
             return _UNRESOLVED
 
         if rule.action:
-            decision = self._checker.quick(principal._claimed, rule.action, principal.target)
-            if decision is None:
-                decision = await self._checker.check(runner, principal, rule.action, obj, None)
+            decision = await self._checker.check(runner, principal, rule.action, obj, None)
         else:
             decision = self._without_action(await self._checker.facts(runner, principal, principal.target or SITE))
         facts = principal._facts = decision._facts

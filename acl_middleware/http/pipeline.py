@@ -121,7 +121,8 @@ class Pipeline:
                 if type(identity) is not str and identity is not None and isawaitable(identity):
                     identity = await identity
                 principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
-            principal.decision = PUBLIC if public else await self._judge.decide(self._runner, plan, incoming)
+            known = PUBLIC if public else self._judge.recall(plan, incoming)
+            principal.decision = known if known is not None else await self._judge.decide(self._runner, plan, incoming)
         except Unreadable as fault:
             principal.decision = plain_decision(False, "route", fault.reason, principal._facts)
             return fault

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from acl_middleware.http.routes import AppRoute, parameter_names
-from acl_middleware.policy.requests import PathParameter, Route, Rule
+from acl_middleware.policy.requests import PathParameter, Placeholder, Route, Rule
 from acl_middleware.policy.route_rules import reads_body
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Plan:
     rule: Rule | None
     """None refuses every request."""
@@ -20,22 +20,31 @@ class Plan:
     parameters: Mapping[str, PathParameter] = field(default_factory=dict)
     """By the name that the rule uses: the application's name for it, and the type that the entry states."""
     route: AppRoute | None = None
-    reads_body: bool = False
     broken: bool = False
     """The origin is a mistake in the policy. That is an error, which not even report mode lets through."""
+    reads_body: bool = field(init=False)
+    shortcut: tuple[str, str, str] | None = field(init=False)
+    """For the commonest rule, an action on `prefix{name}` and no more: those three."""
+
+    def __post_init__(self) -> None:
+        self.reads_body = self.rule is not None and reads_body(self.rule)
+        self.shortcut = None
+        match self.rule:
+            case Rule("checked", str(action), (str(prefix), Placeholder("path", name)), None, None, None):
+                self.shortcut = action, prefix, name
 
     @classmethod
     def of_entry(cls, entry: Route, route: AppRoute | None = None) -> Plan:
         stated = [piece for piece in entry.path if isinstance(piece, PathParameter)]
         names = parameter_names((route or entry).path)
         paired = {ours.name: PathParameter(name, ours.converter) for ours, name in zip(stated, names, strict=True)}
-        return cls(entry.rule, entry.key, paired, route, reads_body(entry.rule))
+        return cls(entry.rule, entry.key, paired, route)
 
     @classmethod
     def of_mark(cls, rule: Rule, origin: str, route: AppRoute) -> Plan:
         spanning = {p.name for p in route.path if isinstance(p, PathParameter) and p.converter == "path"}
         parameters = {name: PathParameter(name, "path" if name in spanning else "str") for name in route.parameters}
-        return cls(rule, origin, parameters, route, reads_body(rule))
+        return cls(rule, origin, parameters, route)
 
 
 UNMAPPED: Final = Plan(None, "the route is not mapped. Give it an entry under [routes], or give its view a @guard.")

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from werkzeug.wrappers import Request
+from werkzeug.wsgi import ClosingIterator
 
 from acl_middleware.errors import AccessDenied, StoreError
 from acl_middleware.http.guards import Trial
@@ -48,8 +50,11 @@ class WSGIMiddleware:
         plan, incoming = guard._read(environ)
         exchange = _Exchange(guard._pipeline, incoming, start_response)
         reply = finish(guard._pipeline.admit(plan, incoming))
+        if reply:
+            discard = partial(incoming.discard_upload, incoming.unread, guard._pipeline.max_body)
+            return ClosingIterator(exchange.refuse(reply), discard)
         incoming.hand_over()
-        return exchange.refuse(reply) if reply else exchange.run(self.app, environ)
+        return exchange.run(self.app, environ)
 
 
 class _WSGIGuard(MapGuard):

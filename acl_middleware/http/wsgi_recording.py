@@ -79,6 +79,10 @@ class RecordedIncoming(WSGIIncoming):
             self.carrier.pop("HTTP_TRANSFER_ENCODING", None)
         return data
 
+    def unread(self) -> IO[bytes]:
+        recording = self.request.recording
+        return recording.source if recording else get_input_stream(self.request.environ)
+
     def hand_over(self) -> None:
         if recording := self.request.recording:
             self.carrier["wsgi.input"] = io.BufferedReader(Replay(bytes(recording.data), recording.source))

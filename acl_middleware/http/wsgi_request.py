@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping
-from typing import IO, Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import IO, Any, Final
 
 from werkzeug.exceptions import ClientDisconnected
 from werkzeug.test import EnvironBuilder
@@ -13,6 +14,8 @@ from werkzeug.wrappers import Request
 from acl_middleware.http.guards import GUARD_KEY, Guard, Trial
 from acl_middleware.http.incoming import Incoming, Unreadable
 from acl_middleware.http.routes import WEBSOCKET
+
+_CHUNK: Final = 64 * 1024
 
 
 class WSGIIncoming(Incoming):
@@ -46,6 +49,19 @@ class WSGIIncoming(Incoming):
             raise Unreadable("This server needs a Content-Length to read the body.", 411)
         return length
 
+    def discard_upload(self, stream: Callable[[], IO[bytes]], limit: int) -> None:
+        """Read away a large body once its refusal has been sent.
+
+        Otherwise the server resets the connection, and a client that is still sending never sees the answer.
+        """
+        # The answer is out, so nothing that the server's stream may raise is of any consequence.
+        with suppress(Exception):
+            length = self.expected_length(limit)
+            if self.header("transfer-encoding") or (length or 0) > _CHUNK:
+                source = stream()
+                while limit > 0 and (chunk := source.read(_CHUNK)):
+                    limit -= len(chunk)
+
 
 class Replay(io.RawIOBase):
     """What was read from a stream, then the rest of it."""
@@ -66,7 +82,7 @@ class Replay(io.RawIOBase):
 def read_up_to(stream: IO[bytes], size: int) -> bytes:
     data = bytearray()
     try:
-        while len(data) < size and (chunk := stream.read(min(size - len(data), 64 * 1024))):
+        while len(data) < size and (chunk := stream.read(min(size - len(data), _CHUNK))):
             data += chunk
     except (ClientDisconnected, OSError):
         raise Unreadable("The body ended early.") from None

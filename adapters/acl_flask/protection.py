@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import flask
@@ -53,7 +54,8 @@ def protect(
         raise InvalidInputError("The application is already protected.")
     guard = _FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
     guard._check_routes_so_far()
-    vars(app).update({"dispatch_request": guard._dispatch, GUARD_ATTRIBUTE: guard})
+    app.dispatch_request = guard._dispatch  # type: ignore[method-assign]
+    setattr(app, GUARD_ATTRIBUTE, guard)
     return guard
 
 
@@ -99,7 +101,7 @@ class _FlaskGuard(Guard):
             finally:
                 active_principal.reset(token)
                 incoming.principal._answers = None
-        return self._refuse(reply)
+        return self._refuse(reply, incoming)
 
     def _locate(self, request: Request) -> tuple[Plan, FlaskIncoming] | None:
         """None where Flask answers by itself."""
@@ -125,7 +127,14 @@ class _FlaskGuard(Guard):
         self._bound = {id(rule): (rule, route.view, binding.plans(route)) for rule, route in rules}
         return self._bound
 
-    def _refuse(self, reply: Reply) -> flask.Response:
+    def _refuse(self, reply: Reply, incoming: FlaskIncoming) -> flask.Response:
+        discard = partial(incoming.discard_upload, lambda: incoming.request.stream, self._pipeline.max_body)
+
+        @flask.after_this_request
+        def discard_once_sent(answer: flask.Response) -> flask.Response:
+            answer.call_on_close(discard)
+            return answer
+
         response = self._app.response_class(reply.body, reply.status, reply.all_headers)
         if reply.status in default_exceptions:
             # Raised, so that the application's error handlers may answer instead.

@@ -125,7 +125,8 @@ def gate_route(route: Any, key: Hashable = None) -> Any:
         if handle.key in (id(route), key):
             return route
         handle = type(route).handle.__get__(route)  # The route is a copy, and came with the original's gate.
-    vars(route)["handle"] = Gate(key or id(route), handle)
+    # Not through `vars(route)`: giving a route a real dict slows the router's every look at it.
+    route.handle = Gate(key or id(route), handle)
     if is_included_router(route) and not isinstance(route.effective_candidates, GatedCandidates):
         route.effective_candidates = GatedCandidates(route.effective_candidates)
     return route
@@ -139,5 +140,5 @@ def gate_router(router: Router) -> GatedRoutes:
     if match_low_priority is None and hasattr(router, "frontend"):
         raise PolicyError("This version of FastAPI serves frontends in a way that acl_starlette cannot guard.")
     if match_low_priority and not isinstance(match_low_priority, _GatedLowPriority):
-        vars(router)["_match_low_priority"] = _GatedLowPriority(match_low_priority)
+        router._match_low_priority = _GatedLowPriority(match_low_priority)  # type: ignore[attr-defined]
     return routes

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, Final
 
 from starlette.applications import Starlette
@@ -21,7 +22,7 @@ from acl_middleware.http.guards import GUARD_ATTRIBUTE, Trial
 from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.overrides import OVERRIDDEN, overriding_methods
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
-from acl_middleware.http.plans import Plans
+from acl_middleware.http.plans import Plan, Plans
 from acl_middleware.http.replies import Reply
 from acl_middleware.http.routes import AppRoute
 from acl_middleware.names import quoted
@@ -61,7 +62,8 @@ def protect(
         raise InvalidInputError("The application is already protected.")
     guard = _StarletteGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
     guard._check_routes_so_far()
-    vars(app.router).update({"middleware_stack": guard._enter, GUARD_ATTRIBUTE: guard})
+    app.router.middleware_stack = guard._enter  # type: ignore[assignment]
+    setattr(app.router, GUARD_ATTRIBUTE, guard)
     setattr(app, GUARD_ATTRIBUTE, guard)
     return guard
 
@@ -112,7 +114,9 @@ class _StarletteGuard(Guard):
         self._root = RouterPosition(tree, binding, self._stop, self._rescan)
         return self._root
 
-    async def _stop(self, leaf: Leaf, plans: Plans, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
+    def _stop(
+        self, leaf: Leaf, plans: Plans, app: ASGIApp, scope: Scope, receive: Receive, send: Send
+    ) -> Awaitable[None]:
         incoming = _Incoming(self, scope, receive, scope.get("path_params", {}))
         if incoming.websocket:
             incoming.request, plan = WebSocket(scope, receive, send), plans.websocket
@@ -127,14 +131,14 @@ class _StarletteGuard(Guard):
         incoming.fields = leaf.fields
 
         if _REHEARSAL_KEY in scope:
-            identity, outcomes = scope[_REHEARSAL_KEY]
-            outcomes.append(await self._pipeline.rehearse(plan, incoming, identity))
-            raise HTTPException(204)  # The middleware of a mounted application takes this one calmly.
-        position, scope[POSITION_KEY] = scope[POSITION_KEY], None
-        try:
-            await serve(self._pipeline, plan, incoming, app, receive, send, _refuse)
-        finally:
-            scope[POSITION_KEY] = position
+            return self._end_rehearsal(plan, incoming, *scope[_REHEARSAL_KEY])
+        if leaf.wrapped or leaf.route.opaque:
+            app = partial(_past_the_gates, app)
+        return serve(self._pipeline, plan, incoming, app, receive, send, _refuse)
+
+    async def _end_rehearsal(self, plan: Plan, incoming: _Incoming, identity: object, outcomes: list[Outcome]) -> None:
+        outcomes.append(await self._pipeline.rehearse(plan, incoming, identity))
+        raise HTTPException(204)  # The middleware of a mounted application takes this one calmly.
 
     def _rehearse(self, trial: Trial, identity: object) -> Outcome | None:
         outcomes: list[Outcome] = []
@@ -157,6 +161,15 @@ class _Incoming(ASGIIncoming):
     def path_value(self, name: str) -> object:
         value = self.values.get(name)
         return converted(name, value, self.fields[name]) if name in self.fields and value is not None else value
+
+
+async def _past_the_gates(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
+    """Run an application that was allowed as a whole. It may contain routes that are gated for use elsewhere."""
+    position, scope[POSITION_KEY] = scope[POSITION_KEY], None
+    try:
+        await app(scope, receive, send)
+    finally:
+        scope[POSITION_KEY] = position
 
 
 async def _refuse(reply: Reply, incoming: ASGIIncoming, send: Send) -> None:
