@@ -1,0 +1,42 @@
+# Each target installs what it needs into $(VENV). ARGS is passed on, as in: make test ARGS="-k flask"
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: help demo demo-asgi test lint bench
+
+help:
+	@echo "make demo       serve the newsroom demo with Flask"
+	@echo "make demo-asgi  serve it with Starlette"
+	@echo "make test       run the tests"
+	@echo "make lint       check style, types and the direction of imports"
+	@echo "make bench      run the benchmarks"
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python -m demo_app flask $(ARGS)
+
+demo-asgi: $(VENV)/.has-demo
+	$(BIN)/python -m demo_app starlette $(ARGS)
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+# mypy reads the frameworks and drivers that the tests install.
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo "Python 3.11 or later is needed. Name one, as in: make test PYTHON=python3.13" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
