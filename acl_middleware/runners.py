@@ -10,15 +10,21 @@ from __future__ import annotations
 import asyncio
 import inspect
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any, Final, TypeVar
 
-from sqlalchemy.util import greenlet_spawn
+from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
 
 from acl_middleware.errors import PolicyError
+from acl_middleware.workers import Workers
 
 T = TypeVar("T")
+
+# Not the loop's own threads, which a slow database would take from the application.
+_READERS: Final = Workers("acl-read", 15)
+_WRITERS: Final = Workers("acl-write", 4)
+_WINDING_UP: Final[set[asyncio.Task[Any]]] = set()
 
 
 def is_async(function: Callable[..., object]) -> bool:
@@ -30,6 +36,10 @@ class Runner:
 
     async def io(self, work: Callable[..., T], *args: Any) -> T:
         """Run the library's own database work, which is written against sync SQLAlchemy."""
+        return work(*args)
+
+    async def write(self, work: Callable[..., T], *args: Any) -> T:
+        """As `io`, for work that may queue for the write lock and must not hold up reads meanwhile."""
         return work(*args)
 
     async def call(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -55,9 +65,10 @@ class LoopRunner(Runner):
         self._async_engine = async_engine
 
     async def io(self, work: Callable[..., T], *args: Any) -> T:
-        if self._async_engine:
-            return await greenlet_spawn(work, *args)
-        return await asyncio.to_thread(work, *args)
+        return await self._start(_READERS, work, *args)
+
+    async def write(self, work: Callable[..., T], *args: Any) -> T:
+        return await self._start(_WRITERS, work, *args)
 
     async def call(self, function: Callable[..., Any], *args: Any) -> Any:
         result = function(*args) if is_async(function) else await asyncio.to_thread(function, *args)
@@ -69,6 +80,9 @@ class LoopRunner(Runner):
     async def wait(self, future: Future[None]) -> None:
         # Others wait on the same future, so one cancelled request must not cancel it.
         await asyncio.shield(asyncio.wrap_future(future))
+
+    def _start(self, workers: Workers, work: Callable[..., T], *args: Any) -> Awaitable[T]:
+        return in_own_task(work, *args) if self._async_engine else asyncio.wrap_future(workers.submit(work, *args))
 
 
 BLOCKING: Final = Runner()
@@ -83,3 +97,38 @@ def finish(coroutine: Coroutine[Any, Any, T]) -> T:
         return result
     coroutine.close()
     raise RuntimeError("A blocking call tried to wait on an event loop.")
+
+
+def pause(seconds: float) -> None:
+    """Sleep, in blocking code that may be running in a greenlet on an event loop."""
+    if in_greenlet():
+        await_only(asyncio.sleep(seconds))
+    else:
+        time.sleep(seconds)
+
+
+async def in_own_task(work: Callable[..., T], *args: Any) -> T:
+    """Run work on an async engine so that a cancelled caller leaves at once.
+
+    A cancelled driver first asks the server to stop the query, and waits long for one that does not answer.
+    """
+    task = asyncio.create_task(greenlet_spawn(work, *args))
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        _WINDING_UP.add(task)
+        task.add_done_callback(_wound_up)
+        _cancel_until_done(task)
+        raise
+
+
+def _cancel_until_done(task: asyncio.Task[Any]) -> None:
+    # Cancelled a second time, a driver stops being polite and closes its socket.
+    if task.cancel():
+        task.get_loop().call_later(1, _cancel_until_done, task)
+
+
+def _wound_up(task: asyncio.Task[Any]) -> None:
+    _WINDING_UP.discard(task)
+    if not task.cancelled():
+        task.exception()  # nobody is left to hear of it

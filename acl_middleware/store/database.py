@@ -1,175 +1,207 @@
-"""Connections and transactions. Every database error leaves here as a `StoreError`."""
+"""Reads and transactions. Every database error leaves here as a `StoreError`."""
 
 from __future__ import annotations
 
-import asyncio
+import math
 import random
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Final, TypeVar
 
-from sqlalchemy import URL, Connection, Engine, Executable, SingletonThreadPool, StaticPool
+from sqlalchemy import URL, Connection, Engine, Executable, text
 from sqlalchemy.ext.asyncio import AsyncEngine
-from sqlalchemy.util.concurrency import await_only, in_greenlet
 
 from acl_middleware.errors import InvalidInputError, StoreError
+from acl_middleware.runners import pause
 from acl_middleware.store import failures
+from acl_middleware.store.connections import Connections, SharedConnection
 from acl_middleware.store.dialects import dialect_named
-from acl_middleware.store.engines import open_engine
-from acl_middleware.store.watchdog import Watchdog
+from acl_middleware.store.engines import is_in_memory, open_engine
+from acl_middleware.store.failures import too_slow as too_slow
+from acl_middleware.store.failures import translated as translated
+from acl_middleware.store.outage import Outage
 
 T = TypeVar("T")
 
-_ATTEMPTS: Final = 10
+_PROBE: Final = text("SELECT revision FROM acl_state")
 
 
 class Database:
-    """All methods block. On an async engine they run in a greenlet, through `LoopRunner.io`."""
+    """All methods block. On an async engine they run in a greenlet, through a `LoopRunner`."""
 
     def __init__(self, source: str | URL | Engine | AsyncEngine, timeout: float) -> None:
         self._owned = isinstance(source, str | URL)
         if isinstance(source, str | URL):
-            source = open_engine(source, timeout)
-        elif not isinstance(source, Engine | AsyncEngine):
+            self.engine = open_engine(source, timeout, "AUTOCOMMIT")  # a read is one statement and needs no BEGIN
+            self._readers = self._writers = Connections(self.engine, owned=True, keep=True)
+            if not is_in_memory(self.engine.url):
+                # A pool of their own, so that writers who queue for the lock leave checks their connections.
+                self._writers = Connections(open_engine(source, timeout, "READ COMMITTED"), owned=True)
+        elif isinstance(source, Engine | AsyncEngine):
+            self.engine = source.sync_engine if isinstance(source, AsyncEngine) else source
+            shared = SharedConnection.suits(self.engine)
+            self._readers = self._writers = (
+                SharedConnection(self.engine) if shared else Connections(self.engine, owned=False)
+            )
+        else:
             raise InvalidInputError(f"Expected a database URL, an Engine or an AsyncEngine, not {type(source)}.")
-        self.engine: Engine = source.sync_engine if isinstance(source, AsyncEngine) else source
         self.dialect = dialect_named(self.engine.dialect.name)
         self.is_async: bool = self.engine.dialect.is_async
         self.timeout = timeout
         self._is_sqlite = self.engine.dialect.name == "sqlite"
-        self._watchdog = Watchdog()
-        self._kept: dict[int, Connection] = {}
+        self._is_shared = isinstance(self._readers, SharedConnection)
+        self._outage = Outage(self._probe, timeout)
 
     def fetch(self, statement: Executable, parameters: Mapping[str, Any], seconds: float | None) -> Sequence[Any]:
-        """The rows of one statement, which sees one committed state. None sets no deadline."""
+        """The rows of one statement, which sees one committed state. None sets the statement no deadline."""
+        return self.read(lambda connection: connection.execute(statement, parameters).all(), seconds)
+
+    def read(self, work: Callable[[Connection], T], seconds: float | None) -> T:
+        """Run work that only reads, again if it met a dead connection."""
+        self._outage.check()
+        started = time.monotonic()
         try:
-            return self._fetch(statement, parameters, seconds)
+            with translated():
+                try:
+                    with self._reading(seconds, started) as connection:
+                        return work(connection)
+                except Exception as error:
+                    # After a restart, a pool hands out one dead connection before it drops them all.
+                    if not failures.is_disconnect(error):
+                        raise
+                with self._reading(seconds, started) as connection:
+                    return work(connection)
         except StoreError as error:
-            # After a restart, the pool hands out one dead connection before it drops them all.
-            if not error.__cause__ or not failures.is_disconnect(error.__cause__):
-                raise
-        return self._fetch(statement, parameters, seconds)
+            if not (self._is_sqlite or self.is_async):  # a file does not hang, and a waiting task holds nobody up
+                self._outage.note(error, started)
+            raise
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
-        with translated():
-            if isinstance(self.engine.pool, StaticPool | SingletonThreadPool):
-                yield self._kept_connection()
-                return
-            with self.engine.connect() as connection:
-                if not self._owned and not self._is_sqlite and _reads_uncommitted(connection):
-                    connection.execution_options(isolation_level="READ COMMITTED")
-                yield connection
-                connection.commit()  # a rollback would make psycopg forget its prepared statements
+        """A connection for reads that take as long as they take."""
+        self._outage.check()
+        with translated(), self._reading(None, time.monotonic()) as connection:
+            yield connection
 
-    def write(self, work: Callable[[Connection], T]) -> T:
-        """Run work in a transaction of our own, again if it lost a deadlock or met a dead connection."""
-        give_up = time.monotonic() + 2 * self.timeout
+    def write(self, work: Callable[[Connection], T], *, locked: bool = True) -> T:
+        """Run work in a transaction of our own, again if it lost a deadlock or met a dead connection.
+
+        Getting the write lock takes at most about twice the timeout. The work then takes as long as it takes.
+        """
+        give_up = time.monotonic() + 1.5 * self.timeout
         attempt = 0
         with translated():
             while True:
                 attempt += 1
                 committing = False
                 try:
-                    with self.engine.connect() as connection:
-                        self._begin(connection)
+                    with self._transaction(locked) as connection:
                         result = work(connection)
                         committing = True
-                        self._commit(connection)
-                        return result
+                    return result
                 except Exception as error:
-                    # Whether a commit went through on a connection that dropped is unknown, so that is not redone.
-                    dead = attempt == 1 and not committing and failures.is_disconnect(error)
-                    in_time = attempt == 1 or (attempt < _ATTEMPTS and time.monotonic() < give_up)
-                    if not dead and not (in_time and failures.is_contention(error)):
+                    if failures.is_disconnect(error):
+                        if committing:
+                            raise failures.outcome_unknown(error) from error
+                        again = attempt == 1
+                    else:
+                        again = failures.is_contention(error) and (attempt == 1 or time.monotonic() < give_up)
+                    if not again:
                         raise
-                pause(random.uniform(0, 0.005 * 2**attempt))
+                pause(random.uniform(0, 0.005 * 2 ** min(attempt, 6)))
 
     def close(self) -> None:
-        while self._kept:
-            self._kept.popitem()[1].close()
-        if self._owned:
-            self.engine.dispose()
+        self._outage.end()
+        with translated():
+            for connections in {self._readers, self._writers}:
+                connections.close()
 
-    def forget_parent_process(self) -> None:
-        """After a fork: two processes on one socket could each read the other's answers."""
-        self._watchdog = Watchdog()
-        url = self.engine.url
-        if not (self._is_sqlite and (url.database in (None, "", ":memory:") or url.query.get("mode") == "memory")):
-            # Kept from the garbage collector, which would close what the parent still uses.
-            self._inherited = self.engine.pool, self._kept
-            self._kept = {}
-            self.engine.dispose(close=False)
+    def before_fork(self) -> None:
+        for connections in {self._readers, self._writers}:
+            connections.before_fork()
 
-    def _fetch(self, statement: Executable, parameters: Mapping[str, Any], seconds: float | None) -> Sequence[Any]:
-        with self.reading() as connection:
-            if seconds is None or self._is_sqlite or self.is_async:
-                return connection.execute(statement, parameters).all()
-            watch = self._watchdog.watch(connection.connection.driver_connection, seconds)
+    def after_fork(self) -> None:
+        self._outage = Outage(self._probe, self.timeout)
+        for connections in {self._readers, self._writers}:
+            connections.after_fork()
+
+    def _probe(self) -> None:
+        with translated(), self._reading(self.timeout, time.monotonic()) as connection:
+            connection.execute(_PROBE).all()
+
+    @contextmanager
+    def _reading(self, seconds: float | None, started: float) -> Iterator[Connection]:
+        with self._readers.lend(seconds or self.timeout, started) as (connection, watch):
+            if seconds is None:
+                watch.deadline = math.inf
+            if self._is_shared:  # its transaction is the application's to end
+                yield connection
+                return
+            if not self._owned and not self._is_sqlite and _reads_uncommitted(connection):
+                connection.execution_options(isolation_level="READ COMMITTED")
+            yield connection
+            connection.commit()  # a rollback would make psycopg forget its prepared statements
+
+    @contextmanager
+    def _transaction(self, locked: bool) -> Iterator[Connection]:
+        # The server gives up on the lock first, which leaves no session of ours queueing for it.
+        with self._writers.lend(math.ceil(self.timeout) + self.timeout, time.monotonic()) as (connection, watch):
+            if not self._is_shared:
+                if not self._owned and not self._is_sqlite:
+                    connection.execution_options(isolation_level="READ COMMITTED")
+                connection.begin()
             try:
-                return connection.execute(statement, parameters).all()
-            except Exception:
-                if watch.fired:
-                    raise too_slow(seconds) from None
+                if self._is_sqlite:
+                    _begin_sqlite(connection)
+                elif locked:
+                    self._take_lock(connection)
+                watch.deadline = math.inf
+                yield connection
+                if _ignores_commit(connection):
+                    connection.exec_driver_sql("COMMIT")
+                connection.commit()
+            except BaseException:
+                if self._is_shared:
+                    connection.rollback()
                 raise
-            finally:
-                self._watchdog.release(watch)
 
-    def _kept_connection(self) -> Connection:
-        """These pools share one connection with the application, whose transaction closing ours would end."""
-        key = 0 if isinstance(self.engine.pool, StaticPool) else threading.get_ident()
-        if key not in self._kept or self._kept[key].invalidated:
-            self._kept[key] = self.engine.connect()
-        return self._kept[key]
-
-    def _begin(self, connection: Connection) -> None:
-        if not self._is_sqlite:
-            connection.execution_options(isolation_level="READ COMMITTED")
-        connection.begin()
-        require_transaction(connection)
-
-    def _commit(self, connection: Connection) -> None:
-        if self._is_sqlite and getattr(connection.connection.driver_connection, "autocommit", None) is True:
-            connection.exec_driver_sql("COMMIT")  # in this mode the driver's own commit does nothing
-        connection.commit()
+    def _take_lock(self, connection: Connection) -> None:
+        lock = "SELECT id FROM acl_state FOR UPDATE"
+        if connection.dialect.name == "postgresql":
+            connection.exec_driver_sql(f"SET LOCAL lock_timeout = {min(math.ceil(self.timeout * 1000), 2**31 - 1)}")
+            connection.exec_driver_sql(lock).all()
+        else:
+            connection.exec_driver_sql(f"{lock} WAIT {math.ceil(self.timeout)}").all()
 
 
 def require_transaction(connection: Connection) -> None:
-    """See that what follows is all or nothing, and that a lock once taken is held."""
+    """See that what follows on an application's connection is all or nothing, and that a lock once taken is held."""
     driver: Any = connection.connection.driver_connection
     if connection.dialect.name == "sqlite":
-        if not driver.in_transaction:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-    elif getattr(connection.connection.dbapi_connection, "autocommit", None) is True or (
-        hasattr(driver, "get_autocommit") and driver.get_autocommit()
-    ):
-        raise InvalidInputError("ACL changes need a transaction, but this session's connection is in AUTOCOMMIT mode.")
-
-
-@contextmanager
-def translated() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if failures.is_database_error(error):
-            raise failures.store_error(error) from error
-        raise
-
-
-def too_slow(seconds: float) -> StoreError:
-    return StoreError(f"The ACL store did not answer within {seconds:.3g} seconds.")
-
-
-def pause(seconds: float) -> None:
-    """Sleep, in blocking code that may be running in a greenlet on an event loop."""
-    if in_greenlet():
-        await_only(asyncio.sleep(seconds))
+        autocommit = _ignores_commit(connection) and not driver.in_transaction
     else:
-        time.sleep(seconds)
+        autocommit = getattr(connection.connection.dbapi_connection, "autocommit", None) is True or (
+            hasattr(driver, "get_autocommit") and driver.get_autocommit()
+        )
+    if autocommit:
+        raise InvalidInputError("ACL changes need a transaction, but this session's connection is in AUTOCOMMIT mode.")
+    if connection.dialect.name == "sqlite":
+        _begin_sqlite(connection)
+
+
+def _begin_sqlite(connection: Connection) -> None:
+    driver: Any = connection.connection.driver_connection
+    if not driver.in_transaction:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+
+def _ignores_commit(connection: Connection) -> bool:
+    """From Python 3.12 on, `sqlite3` has a mode in which its own commit and rollback do nothing."""
+    driver = connection.connection.driver_connection
+    return connection.dialect.name == "sqlite" and getattr(driver, "autocommit", None) is True
 
 
 def _reads_uncommitted(connection: Connection) -> bool:
     level = connection.get_execution_options().get("isolation_level") or connection.default_isolation_level
-    return str(level).replace("_", " ") == "READ UNCOMMITTED"
+    return str(level).replace("_", " ").upper() == "READ UNCOMMITTED"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sqlite3
 import time
 from typing import Any, Final
 
@@ -12,6 +11,7 @@ from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from acl_middleware.errors import InvalidInputError, StoreError
+from acl_middleware.runners import pause
 from acl_middleware.store.dialects import dialect_named
 
 # A URL that names no driver gets the one that our extras install.
@@ -20,8 +20,14 @@ _DRIVERS: Final = {"postgres": "postgresql+psycopg", "postgresql": "postgresql+p
 }
 
 
-def open_engine(address: str | URL, timeout: float) -> Engine:
-    """The sync face of a new engine. Nothing connects yet."""
+def is_in_memory(url: URL) -> bool:
+    return url.get_backend_name() == "sqlite" and (
+        (url.database or "").removeprefix("file:") in ("", ":memory:") or url.query.get("mode") == "memory"
+    )
+
+
+def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Engine:
+    """The sync face of a new engine. Nothing connects yet. SQLite keeps its own isolation level."""
     try:
         url = make_url(address)
         url = url.set(drivername=_DRIVERS.get(url.drivername, url.drivername))
@@ -35,12 +41,11 @@ def open_engine(address: str | URL, timeout: float) -> Engine:
     if dialect.name == "sqlite":
         options["poolclass"] = AsyncAdaptedQueuePool if dialect.is_async else QueuePool
         options["connect_args"]["check_same_thread"] = False
-        if url.database in (None, "", ":memory:") or url.query.get("mode") == "memory":
+        if is_in_memory(url):
             # Each connection would be another, empty database, so threads take turns on one.
             options |= {"pool_size": 1, "max_overflow": 0}
     else:
-        # A read is one statement, so it needs no BEGIN and COMMIT around it. Writes ask for a transaction.
-        options["isolation_level"] = "AUTOCOMMIT"
+        options["isolation_level"] = isolation_level
     try:
         engine = create_async_engine(url, **options).sync_engine if dialect.is_async else create_engine(url, **options)
     except ImportError as error:
@@ -64,6 +69,9 @@ def _timeouts(url: URL, timeout: float) -> dict[str, Any]:
         wanted = {"connect_timeout": seconds, "read_timeout": seconds}
     else:
         wanted = {} if url.get_driver_name() == "pg8000" else {"connect_timeout": seconds}
+    if url.get_driver_name() in ("psycopg", "psycopg_async", "psycopg2"):
+        # What ends a write, which has no deadline, once the server's host is gone.
+        wanted |= {"keepalives_idle": 15, "keepalives_interval": 5, "keepalives_count": 3, "tcp_user_timeout": 30_000}
     return {name: value for name, value in wanted.items() if name not in url.query}
 
 
@@ -80,9 +88,9 @@ def _prepare_sqlite(connection: Any, timeout: float) -> None:
         try:
             cursor.execute("PRAGMA journal_mode = WAL")
             break
-        except sqlite3.OperationalError as error:
+        except Exception as error:
             # The switch ignores the busy timeout when two processes open a new file at once.
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise
-            time.sleep(0.005)
+            pause(0.005)
     cursor.close()

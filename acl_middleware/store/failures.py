@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Final
 
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
@@ -9,32 +11,79 @@ from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 from acl_middleware.errors import StoreError
 from acl_middleware.names import printable
 
-_MISSING_TABLE: Final = ("42P01", 1146)
-_WORTH_RETRYING: Final = ("40001", "40P01", 1020, 1205, 1213)
+MIGRATE: Final = "Run acl.migrate(), or the command `acl migrate`."
+
+# PostgreSQL's codes, MariaDB's numbers, and the words that SQLite's messages begin with.
+_MISSING_TABLE: Final = ("42P01", 1146, "no such table")
+_MISSING_COLUMN: Final = ("42703", 1054, "no such column")
+_FORBIDDEN: Final = ("42501", 1044, 1142)
+_READ_ONLY: Final = ("25006", 1290, 1792, "attempt to write a readonly database")
+_FULL: Final = ("53100", 1021, 1114, "database or disk is full")
+_UNWRITTEN: Final = ("disk I/O error",)
+_LOCKED: Final = ("55P03", 1205, "database is locked")
+_LOST_A_RACE: Final = ("40001", "40P01", 1020, 1213)
 
 
-def is_database_error(error: BaseException) -> bool:
-    # asyncpg lets its own errors, and the socket's, through SQLAlchemy when it cannot connect.
-    return isinstance(error, SQLAlchemyError | OSError) or type(error).__module__.startswith("asyncpg")
+@contextmanager
+def translated() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # asyncpg lets its own errors, and the socket's, through SQLAlchemy when it cannot connect.
+        if isinstance(error, SQLAlchemyError | OSError) or type(error).__module__.startswith("asyncpg"):
+            raise StoreError(_explanation(error)) from error
+        raise
 
 
 def is_disconnect(error: BaseException) -> bool:
-    return isinstance(error, DBAPIError) and error.connection_invalidated
+    return (isinstance(error, DBAPIError) and error.connection_invalidated) or isinstance(error, ConnectionResetError)
 
 
 def is_contention(error: BaseException) -> bool:
     """A deadlock, a serialization failure or a lock that was not freed in time."""
-    return _code(error) in _WORTH_RETRYING or "database is locked" in _cause(error)
+    return _code(error) in _LOCKED + _LOST_A_RACE
 
 
-def store_error(error: BaseException) -> StoreError:
-    cause = _cause(error)
-    if _code(error) in _MISSING_TABLE or "no such table" in cause:
-        if "acl_" in cause:
-            return StoreError(f"The ACL tables are missing ({cause}). Run acl.migrate(), or the command `acl migrate`.")
-    elif "database is locked" in cause:
-        return StoreError("The SQLite database is locked: another connection has kept a write transaction open.")
-    return StoreError(f"The ACL store failed: {cause}")
+def too_slow(seconds: float) -> StoreError:
+    return StoreError(f"The ACL store did not answer within {seconds:.3g} seconds.")
+
+
+def no_connection(seconds: float) -> StoreError:
+    return StoreError(
+        f"The ACL store did not answer within {seconds:.3g} seconds: "
+        "the server accepts no connection, or all of the pool's are in use."
+    )
+
+
+def outcome_unknown(error: BaseException) -> StoreError:
+    return StoreError(
+        f"The connection to the ACL store was lost during the commit ({_cause(error)}). "
+        "The change may or may not have been made; repeat it to be sure."
+    )
+
+
+def _explanation(error: BaseException) -> str:
+    code, cause = _code(error), _cause(error)
+    if code in _MISSING_TABLE and "acl_" in cause:
+        return f"The ACL tables are missing ({cause}). {MIGRATE}"
+    if code in _MISSING_COLUMN and "acl_state" in (getattr(error, "statement", None) or ""):
+        return f"The ACL tables do not fit this version of acl-middleware ({cause}). {MIGRATE}"
+    if code in _FORBIDDEN:
+        return (
+            f"The database role lacks a right ({cause}). It needs SELECT, INSERT, UPDATE and DELETE on the acl_ "
+            "tables, and only a role that may create tables can migrate them."
+        )
+    if code in _READ_ONLY:
+        return f"The ACL store is read-only ({cause}). It must be the primary database, and writable."
+    if code in _FULL:
+        return f"The ACL store is out of disk space ({cause})."
+    if code in _UNWRITTEN:
+        return f"The ACL store's file cannot be read or written ({cause}). Is its disk full, or its quota used up?"
+    if code in _LOCKED:
+        return f"The ACL store is locked: another connection has kept a write transaction open ({cause})."
+    if code in _LOST_A_RACE:
+        return f"The transaction collided with another ({cause}). Roll it back and run it again."
+    return f"The ACL store failed: {cause}"
 
 
 def _cause(error: BaseException) -> str:
@@ -49,4 +98,4 @@ def _code(error: BaseException) -> object:
         return None
     if original.args and isinstance(original.args[0], int):
         return original.args[0]
-    return getattr(original, "sqlstate", None) or getattr(original, "pgcode", None)
+    return getattr(original, "sqlstate", None) or getattr(original, "pgcode", None) or str(original).partition(":")[0]

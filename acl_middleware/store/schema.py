@@ -13,13 +13,15 @@ from sqlalchemy import Connection, inspect, text
 from acl_middleware.errors import StoreError
 from acl_middleware.names import quoted
 from acl_middleware.store import tables
+from acl_middleware.store.connections import holding
 from acl_middleware.store.database import Database
+from acl_middleware.store.failures import MIGRATE
 
 _SCRIPTS: Final = Path(__file__).parent / "migrations"
 _POSTGRESQL_LOCK: Final = 0x61636C5F6D6967  # "acl_mig"
 _MARIADB_LOCK: Final = "CONCAT('acl_migrate_', MD5(DATABASE()))"
 
-ALEMBIC_LOCK: Final = threading.Lock()
+_ALEMBIC_LOCK: Final = threading.Lock()
 """Alembic's `op` is one for the whole process, so only one migration may run at a time."""
 
 
@@ -32,7 +34,7 @@ def check_format(version: str | None) -> None:
     if version == tables.FORMAT:
         return
     if version is None or _is_earlier(version):
-        raise StoreError("The ACL tables are not up to date. Run acl.migrate(), or the command `acl migrate`.")
+        raise StoreError(f"The ACL tables are not up to date. {MIGRATE}")
     raise StoreError(
         f"The ACL tables have format {quoted(version)}, from a newer version of acl-middleware than this one "
         f"(format {tables.FORMAT!r}). Upgrade the package."
@@ -41,12 +43,12 @@ def check_format(version: str | None) -> None:
 
 def is_current(database: Database) -> bool:
     """Takes no lock and needs no DDL rights, so every worker can call `migrate` as it starts."""
-    with database.reading() as connection:
-        return _is_current(connection)
+    return database.read(_is_current, database.timeout)
 
 
 def migrate(database: Database) -> None:
-    database.write(_upgrade)
+    with holding(_ALEMBIC_LOCK):
+        database.write(_upgrade, locked=False)
 
 
 def _is_earlier(version: str) -> bool:
@@ -62,11 +64,18 @@ def _is_current(connection: Connection) -> bool:
     if version is None or _is_earlier(version):
         return False
     check_format(version)
+    # Making them again, empty, could drop a deny.
+    if lost := sorted(tables.metadata.tables.keys() - inspect(connection).get_table_names()):
+        raise StoreError(
+            f"Some ACL tables were dropped, or this role has no rights on them: {', '.join(lost)}. "
+            "Restore them from a backup, or drop all acl_ tables and migrate to start empty."
+        )
     return True
 
 
 def _upgrade(connection: Connection) -> None:
     # Alembic takes a fifth of a second to import, and most processes never migrate.
+    from alembic import op
     from alembic.operations import Operations
     from alembic.runtime.migration import MigrationContext, MigrationStep
     from alembic.script import ScriptDirectory
@@ -81,8 +90,13 @@ def _upgrade(connection: Connection) -> None:
         if not _is_current(connection):
             options = {"fn": steps, "script": script, "version_table": tables.VERSION_TABLE}
             context = MigrationContext.configure(connection, opts=options)
-            with Operations.context(context):
-                context.run_migrations()
+            outer = vars(op).get("_proxy")  # set if one of the application's own migrations is calling
+            try:
+                with Operations.context(context):
+                    context.run_migrations()
+            finally:
+                if outer:
+                    outer._install_proxy()
 
 
 @contextmanager
@@ -93,6 +107,8 @@ def _only_migrator(connection: Connection) -> Iterator[None]:
     if connection.dialect.name in ("postgresql", "sqlite"):
         yield
         return
+    if not getattr(connection.dialect, "is_mariadb", False):
+        raise StoreError("The store runs on SQLite, PostgreSQL and MariaDB. This server is MySQL.")
     if not connection.scalar(text(f"SELECT GET_LOCK({_MARIADB_LOCK}, 3600)")):
         raise StoreError("Another process has been migrating the ACL tables for an hour.")
     try:

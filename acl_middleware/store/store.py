@@ -5,20 +5,22 @@ from __future__ import annotations
 import os
 import weakref
 from collections.abc import Callable, Iterable
-from functools import partial
-from typing import TypeVar
+from time import perf_counter
+from typing import Final, TypeVar
 
 from sqlalchemy import Connection
 
 from acl_middleware.policy.model import Policy
 from acl_middleware.runners import Runner
 from acl_middleware.store import schema
-from acl_middleware.store.cache import Cache, clock
+from acl_middleware.store.cache import Cache
 from acl_middleware.store.changes import Change
 from acl_middleware.store.database import Database
 from acl_middleware.store.writing.writer import Writer
 
 T = TypeVar("T")
+
+_STORES: Final[weakref.WeakSet[Store]] = weakref.WeakSet()
 
 
 class Store:
@@ -26,19 +28,11 @@ class Store:
         self.database = database
         self.policy = policy
         self.cache = Cache(database, policy, cache_size)
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=partial(_after_fork, weakref.ref(self)))
+        _STORES.add(self)
 
     async def migrate(self, runner: Runner) -> None:
-        if await runner.io(schema.is_current, self.database):
-            return
-        # Polled, because the holder may be another task on this very event loop.
-        while not schema.ALEMBIC_LOCK.acquire(blocking=False):
-            await runner.sleep(0.01)
-        try:
-            await runner.io(schema.migrate, self.database)
-        finally:
-            schema.ALEMBIC_LOCK.release()
+        if not await runner.io(schema.is_current, self.database):
+            await runner.write(schema.migrate, self.database)
 
     async def apply(self, runner: Runner, changes: Iterable[Change], actor: str | None) -> None:
         """All or nothing. `changes` is gone through again if the transaction must be retried."""
@@ -49,7 +43,7 @@ class Store:
             writer = Writer(connection, self.policy, actor)
             return work(writer), writer.close()
 
-        result, wait = await runner.io(self.database.write, transaction)
+        result, wait = await runner.write(lambda: self.database.write(transaction))
         # Also after a write that changed nothing: another writer may have made the change and still be waiting.
         await wait_out(runner, wait)
         return result
@@ -65,12 +59,21 @@ class Store:
 
 async def wait_out(runner: Runner, wait: float) -> None:
     """Wait until no reader still trusts an earlier state. The margin covers clocks that run at different rates."""
-    end = clock() + (wait * 1.1 + 0.0005 if wait else 0)
-    while (left := end - clock()) > 0:  # an event loop's timer may fire early
+    end = perf_counter() + (wait * 1.1 + 0.0005 if wait else 0)
+    while (left := end - perf_counter()) > 0:  # an event loop's timer may fire early
         await runner.sleep(left)
 
 
-def _after_fork(reference: weakref.ref[Store]) -> None:
-    if store := reference():
-        store.database.forget_parent_process()
+def _before_fork() -> None:
+    for store in list(_STORES):
+        store.database.before_fork()
+
+
+def _after_fork() -> None:
+    for store in list(_STORES):
+        store.database.after_fork()
         store.cache.reset()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
