@@ -6,7 +6,6 @@ import asyncio
 from collections.abc import Coroutine, Iterable
 from typing import Any
 
-from sqlalchemy.ext.asyncio import async_session
 from sqlalchemy.util import greenlet_spawn
 
 from acl_middleware import lists
@@ -22,7 +21,7 @@ from acl_middleware.runners import Runner
 from acl_middleware.store.changes import Change
 from acl_middleware.store.history import HistoryEntry, read_history
 from acl_middleware.store.orm.placing import Placer, SyncReport
-from acl_middleware.store.orm.sessions import AnySession, plain_session
+from acl_middleware.store.orm.sessions import AnySession, can_block, plain_session
 from acl_middleware.store.orm.tracking import Tracker
 from acl_middleware.store.verbs import Verbs
 from acl_middleware.transactions import AsyncTransaction
@@ -94,9 +93,9 @@ class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
         def work() -> SyncReport:
             plain.flush()
             journal = self._tracker.sessions.journal(plain)
-            return journal.write(plain, actor, lambda writer: Placer(writer, self._bindings).sync())
+            return journal.write(plain, actor, Placer.sync)
 
-        if async_session(plain) is None:
+        if can_block(plain):
             return await asyncio.to_thread(work) if self._runner.on_loop else work()
         if not self._runner.on_loop:
             raise InvalidInputError("A blocking call cannot use an AsyncSession: await acl.aio.sync(session).")

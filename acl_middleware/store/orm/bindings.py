@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import Column, inspect
+from sqlalchemy import BinaryExpression, BooleanClauseList, Column, inspect
 from sqlalchemy.orm import MANYTOONE, ColumnProperty, InstanceState, Mapper, QueryableAttribute, RelationshipProperty
+from sqlalchemy.sql import operators
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, quoted
@@ -56,13 +57,15 @@ class Binding:
             return None
         self.mapper.registry.configure(cascade=True)
         prop = self.parent.property
-        target, pairs = None, []
         if isinstance(prop, RelationshipProperty) and prop.direction is MANYTOONE:
-            target, pairs = prop.mapper, list(prop.local_remote_pairs or ())
+            if not _only_equates_columns(prop.primaryjoin):
+                raise InvalidInputError(f"parent={self.parent} must join by its foreign key, with no other condition.")
+            target: Mapper[Any] | None = prop.mapper
+            pairs = list(prop.local_remote_pairs or ())
         elif isinstance(prop, ColumnProperty) and len(keys := list(prop.columns[0].foreign_keys)) == 1:
-            owners = (b.mapper for b in self.bindings if keys[0].column.table in b.mapper.tables)
-            target, pairs = next((m.base_mapper for m in owners), None), [(prop.columns[0], keys[0].column)]
-            target = target and next(m for m in target.self_and_descendants if m.local_table is keys[0].column.table)
+            pairs = [(part.parent, part.column) for part in keys[0].constraint.elements]  # type: ignore[union-attr]
+            models = (model for bound in self.bindings for model in bound.mapper.base_mapper.self_and_descendants)
+            target = next((model for model in models if model.local_table is keys[0].column.table), None)
         else:
             raise InvalidInputError(f"parent={self.parent} must be a many-to-one relationship or a foreign key column.")
         if target is None or not self.bindings.under(target):
@@ -71,9 +74,13 @@ class Binding:
         return ParentLink(target, tuple(names))
 
     def name(self, values: Sequence[Any]) -> str:
-        name = f"{self.controller}:{self.key.spell(values)}"
+        name = self.spell(values)
         self.bindings.policy.controller_of(name)
         return name
+
+    def spell(self, values: Sequence[Any]) -> str:
+        """Unchecked, so that a row whose key no object can have may still be deleted."""
+        return f"{self.controller}:{self.key.spell(values)}"
 
 
 class Bindings:
@@ -110,6 +117,8 @@ class Bindings:
             )
         if mapper.inherits and not mapper.concrete and mapper.polymorphic_on is None:
             raise InvalidInputError(f"{mapper.class_.__name__} needs polymorphic_on to tell its rows from its base's.")
+        if mapper.polymorphic_on is not None and not isinstance(mapper.polymorphic_on, Column):
+            raise InvalidInputError(f"The polymorphic_on of {mapper.class_.__name__} must be a column.")
         key_columns: list[Column[Any]] = list(mapper.primary_key)  # type: ignore[arg-type]
         binding = Binding(mapper, controller, KeyType.of(key_columns), parent, fallback, self)
         self._by_mapper[mapper] = self._by_controller[controller] = binding
@@ -126,6 +135,11 @@ class Bindings:
     def under(self, mapper: Mapper[Any]) -> dict[Binding, list[Any] | None]:
         """The bindings that a model's rows may have, each with its discriminator values; None if it has them all."""
         kinds = [m for m in mapper.self_and_descendants if m is mapper or not m.concrete]
+        if mapper.with_polymorphic and len(kinds) < len(mapper.self_and_descendants):
+            raise InvalidInputError(
+                f"{mapper.class_.__name__} also loads the rows of concrete subclasses, whose keys may equal its own. "
+                "Such a model cannot be bound or filtered."
+            )
         found: dict[Binding | None, list[Any]] = {}
         for kind in kinds:
             identities = found.setdefault(self.of(kind), [])
@@ -144,22 +158,31 @@ class Bindings:
         if isinstance(obj, str):
             self.policy.controller_of(obj)
             return str.__str__(obj)
-        if name := self.name_if_saved(obj):
-            return name
-        raise InvalidInputError(
-            f"This {type(obj).__name__} has no key yet. Flush it first, or write through acl.using(session)."
-        )
+        binding, state = self.of_instance(obj)
+        # The identity needs no query, even when a commit has expired the instance.
+        values = state.identity or [state.dict.get(name) for name in binding.key_attributes]
+        if any(value is None for value in values):
+            raise InvalidInputError(
+                f"This {type(obj).__name__} has no key yet. Flush it first, or write through acl.using(session)."
+            )
+        return binding.name(values)
 
-    def name_if_saved(self, obj: object) -> str | None:
+    def of_instance(self, obj: object) -> tuple[Binding, InstanceState[Any]]:
         state = inspect(obj, raiseerr=False) if obj is not None else None
         if not isinstance(state, InstanceState):
             hint = "None never means everything: name SITE or ROOT." if obj is None else "For example, 'article:7'."
             raise InvalidInputError(f"Expected an object's name or a bound model's instance, not {quoted(obj)}. {hint}")
         if (binding := self.of(state.mapper)) is None:
             raise InvalidInputError(f"The model {type(obj).__name__} is not bound. Bind it with acl.bind.")
-        # The identity needs no query, even when a commit has expired the instance.
-        values = state.identity or [state.dict.get(name) for name in binding.key_attributes]
-        return None if any(value is None for value in values) else binding.name(values)
+        return binding, state
+
+
+def _only_equates_columns(condition: Any) -> bool:
+    if isinstance(condition, BooleanClauseList):
+        return condition.operator is operators.and_ and all(map(_only_equates_columns, condition.clauses))
+    if not isinstance(condition, BinaryExpression) or condition.operator is not operators.eq:
+        return False
+    return isinstance(condition.left, Column) and isinstance(condition.right, Column)
 
 
 def key_attributes(mapper: Mapper[Any]) -> tuple[str, ...]:

@@ -5,12 +5,15 @@ This listens on the connection, because the session's legacy `bulk_*` methods ra
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, Final
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import Connection, Delete, Insert, Update, event
+from sqlalchemy.orm import Session
 
 from acl_middleware.errors import InvalidInputError
+from acl_middleware.store.database import require_transaction
 from acl_middleware.store.orm.bindings import Binding, Bindings
 from acl_middleware.store.orm.rows import Places
 
@@ -20,30 +23,46 @@ Parameters = Mapping[str, Any]
 
 
 class BulkGuard:
+    """Watches one connection for as long as a tracked session is on it. In test suites, several often are."""
+
     def __init__(
         self,
         connection: Connection,
         bindings: Bindings,
-        flushing: Callable[[], bool],
-        deleted: Callable[[Collection[str]], None],
+        flushing: Callable[[Session], bool],
+        deleted: Callable[[Session, Set[str]], None],
     ) -> None:
-        self._connection = connection
         self._bindings = bindings
         self._flushing = flushing
         self._deleted = deleted
+        self._sessions: WeakKeyDictionary[Session, None] = WeakKeyDictionary()
+        """The one that was used last comes last."""
         self._doomed: tuple[object, set[str]] | None = None
         event.listen(connection, "before_execute", self._before)
         event.listen(connection, "after_execute", self._after)
+        if connection.dialect.name == "sqlite":
+            event.listen(connection, "savepoint", self._before_savepoint)
 
-    def release(self) -> None:
-        event.remove(self._connection, "before_execute", self._before)
-        event.remove(self._connection, "after_execute", self._after)
+    def join(self, session: Session) -> None:
+        self.leave(session)
+        self._sessions[session] = None
+
+    def leave(self, session: Session) -> None:
+        self._sessions.pop(session, None)
+
+    def _before_savepoint(self, connection: Connection, name: str | None) -> None:
+        # Python's driver begins no transaction for a savepoint, so its release would commit rows without their objects.
+        driver: Any = connection.connection.driver_connection
+        if self._sessions and not driver.in_transaction:
+            connection.exec_driver_sql("BEGIN")
 
     def _before(
         self, connection: Connection, clause: Any, many: Sequence[Parameters], one: Parameters, options: Parameters
     ) -> None:
         statement = getattr(clause, "element", clause)  # inside `select(...).from_statement(...)`
-        if not isinstance(statement, Insert | Update | Delete) or self._flushing():
+        if not isinstance(statement, Insert | Update | Delete) or not self._sessions:
+            return
+        if any(map(self._flushing, self._sessions)):
             return
         table = getattr(statement.table, "element", statement.table)  # behind an alias
         bound = [binding for binding in self._bindings if table in binding.mapper.tables]
@@ -51,6 +70,7 @@ class BulkGuard:
             return
         parameter_sets = many or [one]
         if isinstance(statement, Delete):
+            require_transaction(connection)
             places = Places(self._bindings, connection)
             found = (places.matching(b, statement.whereclause, each) for b in bound for each in parameter_sets)
             self._doomed = clause, set().union(*found)
@@ -62,7 +82,8 @@ class BulkGuard:
     def _after(self, connection: Connection, clause: Any, *rest: Any) -> None:
         if self._doomed and self._doomed[0] is clause:
             names, self._doomed = self._doomed[1], None
-            self._deleted(names - Places(self._bindings, connection).of(names, latest=True).keys())
+            alive = Places(self._bindings, connection).of(names, latest=True)
+            self._deleted(list(self._sessions)[-1], names - alive.keys())
 
 
 def _columns_set(statement: Update, parameter_sets: Sequence[Parameters]) -> set[str]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from sqlalchemy import select
 
 from acl_middleware.errors import ConflictError
 from acl_middleware.names import ROOT, quoted
+from acl_middleware.store.changes import DEFAULT_PARENT, Change
 from acl_middleware.store.orm.bindings import Binding, Bindings
 from acl_middleware.store.orm.rows import Places
 from acl_middleware.store.tables import objects
@@ -29,76 +30,110 @@ class SyncReport:
         return bool(self.added or self.moved or self.removed)
 
 
+@dataclass(slots=True)
+class Additions:
+    """The objects of bound rows that one transaction has added."""
+
+    provisional: dict[str, bool] = field(default_factory=dict)
+    """By tracking. See `Writer.provisional`."""
+    staged: set[str] = field(default_factory=set)
+    """By `add_object` alone."""
+
+
 class Placer:
-    def __init__(self, writer: Writer, bindings: Bindings) -> None:
+    def __init__(self, writer: Writer, bindings: Bindings, additions: Additions) -> None:
         self._writer = writer
         self._tree = writer.tree
         self._bindings = bindings
         self._places = Places(bindings, writer.sql.connection)
-        self._blocked: dict[str, str] = {}
-        """Moves that would make a cycle until another move is made."""
+        self._provisional = writer.provisional = additions.provisional
+        self._staged = additions.staged
+        self._parked: set[str] = set()
+        """Objects that wait under ROOT, because their move makes a cycle until another is made."""
         self._added = self._moved = self._removed = 0
 
-    def inserted(self, places: Mapping[str, str]) -> None:
-        """An object that has a new row's key is left over from a deleted row, and must pass nothing on."""
-        self._tree.load(places)
-        stored = [obj for name in places if (obj := self._tree.find(name))]
-        ours = {obj.name for obj in stored if self._tree.is_new(obj) and obj.name not in self._writer.provisional}
-        orphans = self._remove(obj for obj in stored if obj.name not in ours)
-        new = {name: parent for name, parent in places.items() if name not in ours}
-        self._place(new)
-        self._writer.provisional.update((name, self._names_parent(name)) for name in new)
-        self.moved(orphans)
+    def staged(self, changes: Sequence[Change]) -> None:
+        added = [c.arguments for c in changes if c.verb == "add_object" and self._bindings.covers(c.arguments[0])]
+        self._staged.update(name for name, *_ in added if name not in self._provisional)
+        parents = self._own_parents({name for name, parent, *_ in added if parent is DEFAULT_PARENT})
+        self._writer.apply(_with_parent(change, parents) for change in changes)
 
-    def moved(self, places: Mapping[str, str]) -> None:
-        self._place(places)
-        self._settle()
+    def inserted(self, rows: Iterable[tuple[str, str]]) -> None:
+        """An object that has a new row's key is left over from a deleted row, and must pass nothing on."""
+        places = dict(rows)
+        self._tree.load([*places, *places.values()])
+        leftovers = [obj for name in places if (obj := self._tree.find(name))]
+        if early := [obj.name for obj in leftovers if obj.name in self._staged]:
+            raise ConflictError(
+                f"add_object({quoted(early[0])}) took effect before its row was inserted. "
+                "Add the row to the session first."
+            )
+        orphans = self._remove(leftovers)
+        self._follow(places)
+        self._follow(orphans)
+
+    def moved(self, rows: Iterable[tuple[str, str]]) -> None:
+        self._follow(dict(rows))
 
     def deleted(self, names: Collection[str]) -> None:
         self._tree.load(names)
-        self.moved(self._remove(obj for name in names if (obj := self._tree.find(name))))
+        self._follow(self._remove(obj for name in names if (obj := self._tree.find(name))))
+
+    def settle(self) -> None:
+        """After the last move. What still cannot go to its place is in a real cycle."""
+        parked, self._parked = self._parked, set()
+        self._place(self._places.of(parked, latest=True))
+        if self._parked:
+            raise _cycle(min(self._parked))
 
     def sync(self) -> SyncReport:
+        self._added = self._moved = self._removed = 0
         for binding in self._bindings:
             for page in self._places.pages(binding, BATCH):
                 self._place(page)
                 self._writer.flush()
         for binding in self._bindings:
             self._remove_rowless(binding)
-        self._settle()
+        self.settle()
         return SyncReport(self._added, self._moved, self._removed)
 
-    def _names_parent(self, name: str) -> bool:
-        binding = self._bindings.for_object(name)
-        return binding is not None and binding.parent is not None
+    def _own_parents(self, names: set[str]) -> dict[str, str]:
+        """Where these rows belong. SITE, the usual default, could open a row of a private folder to all."""
+        tracked = names & self._provisional.keys()
+        places = self._places.of(names - tracked)
+        self._tree.load([*tracked, *places])
+        self._follow({name: parent for name, parent in places.items() if not self._tree.find(name)})
+        ids = {name: self._tree.get(name).parent_id for name in (*tracked, *places)}
+        parents = {id_: self._tree.name_of(id_) for id_ in set(ids.values())}
+        return {name: parents[id_] for name, id_ in ids.items()}
 
-    def _place(self, places: Mapping[str, str]) -> None:
+    def _follow(self, places: Mapping[str, str]) -> None:
+        self._provisional.update(dict.fromkeys(self._place(places), True))
+
+    def _place(self, places: Mapping[str, str]) -> list[str]:
+        """Returns the objects that had to be added."""
         wanted = self._with_unknown_ancestors(places)
-        for name in self._parents_first({n: parent for n, parent in wanted.items() if not self._tree.find(n)}):
-            self._writer.add_object(name, wanted[name], True, None, None)
-            self._added += 1
+        new = {name: parent for name, parent in wanted.items() if not self._tree.find(name)}
+        for name in self._parents_first(new):
+            self._writer.add_object(name, new[name], True, None, None)
+        self._added += len(new)
         for name, parent in wanted.items():
             # A row that names no parent says nothing against where the application has put its object.
-            if self._names_parent(name):
+            if name not in new and (binding := self._bindings.for_object(name)) and binding.parent is not None:
                 self._move(name, parent)
+        return list(new)
 
     def _move(self, name: str, parent: str) -> None:
         obj, above = self._tree.get(name), self._tree.get(parent)
-        self._blocked.pop(name, None)
+        self._parked.discard(name)
         if obj.parent_id == above.id:
             return
         if self._tree.holds(obj, above):
-            self._blocked[name] = parent
+            self._parked.add(name)
+            self._writer.move(name, ROOT)
         else:
             self._writer.move(name, parent)
             self._moved += 1
-
-    def _settle(self) -> None:
-        while blocked := {n: p for n, p in self._blocked.items() if self._tree.find(n) and self._tree.find(p)}:
-            for name, parent in blocked.items():
-                self._move(name, parent)
-            if blocked.keys() <= self._blocked.keys():
-                raise _cycle(next(iter(blocked)))
 
     def _with_unknown_ancestors(self, places: Mapping[str, str]) -> dict[str, str]:
         """A parent's row may be older than tracking, or come later in a sync."""
@@ -141,6 +176,7 @@ class Placer:
         if doomed:
             self._writer.remove_objects(list(doomed.values()))
             self._removed += len(doomed)
+            self._staged.difference_update(doomed)
         return orphans
 
     def _remove_rowless(self, binding: Binding) -> None:
@@ -154,6 +190,13 @@ class Placer:
             self._tree.load(gone)
             self._place(self._remove(obj for each in gone if (obj := self._tree.find(each))))
             self._writer.flush()
+
+
+def _with_parent(change: Change, parents: Mapping[str, str]) -> Change:
+    if change.verb != "add_object":
+        return change
+    name, parent, *rest = change.arguments
+    return change._replace(arguments=(name, parents.get(name, parent), *rest)) if parent is DEFAULT_PARENT else change
 
 
 def _cycle(name: str) -> ConflictError:

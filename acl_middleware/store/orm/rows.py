@@ -17,7 +17,7 @@ from sqlalchemy import (
     tuple_,
     type_coerce,
 )
-from sqlalchemy.orm import Session, aliased, scoped_session
+from sqlalchemy.orm import Session, aliased, scoped_session, with_polymorphic
 
 from acl_middleware.names import ROOT
 from acl_middleware.store.database import Database, translated
@@ -33,16 +33,26 @@ class RowLoader:
         """The application's session, if it tracks a scoped one. Rows loaded through it can be changed and saved."""
 
     def load(self, names: Sequence[str], attached: bool) -> dict[str, Any]:
-        if attached and self.scoped is not None:
-            with translated(), self.scoped.no_autoflush:
-                return self._load(self.scoped(), names)
-        with self._database.reading() as connection, Session(connection, join_transaction_mode="rollback_only") as own:
-            return self._load(own, names)
+        if attached and (session := self._current_session()) is not None:
+            with translated(), session.no_autoflush:
+                return self._load(session, names)
+        with self._database.reading() as connection:
+            # Else the session would begin and roll back, on a connection that a pool may share with the application.
+            if not connection.in_transaction():
+                connection.begin()
+            with Session(connection, join_transaction_mode="rollback_only") as own:
+                return self._load(own, names)
+
+    def _current_session(self) -> Session | None:
+        try:
+            return None if self.scoped is None else self.scoped()
+        except RuntimeError:  # Flask-SQLAlchemy, outside an application context
+            return None
 
     def _load(self, session: Session, names: Sequence[str]) -> dict[str, Any]:
         found = {}
         for binding, condition in conditions_for(self._bindings, names):
-            for row in session.scalars(select(binding.mapper).where(condition)).unique():
+            for row in session.scalars(select(with_polymorphic(binding.mapper, "*")).where(condition)).unique():
                 # By its own name, because the application's collation may take "abc" for "ABC".
                 found[self._bindings.name_of(row)] = row
         return found
@@ -68,9 +78,9 @@ class Places:
 
     def matching(self, binding: Binding, condition: Any, parameters: Mapping[str, Any]) -> set[str]:
         """The objects whose rows a DELETE with this condition is about to remove."""
-        query = self._query(binding).with_for_update(of=binding.mapper.class_)
+        query = self._own_rows(binding).with_for_update(of=binding.mapper.class_)
         rows = self._connection.execute(query if condition is None else query.where(condition), parameters)
-        return {name for name, _ in self._read(binding, rows)}
+        return {binding.spell(row) for row in rows}
 
     def pages(self, binding: Binding, size: int) -> Iterator[dict[str, str]]:
         """Every row of a binding with its parent, by keyset, so that memory stays bounded on any driver."""
@@ -83,11 +93,15 @@ class Places:
             last = [literal(value, key.type) for key, value in zip(keys, rows[-1], strict=False)]
             query = first.where(keys[0] >= last[0], tuple_(*keys) > tuple_(*last))
 
-    def _query(self, binding: Binding) -> Select[Any]:
+    def _own_rows(self, binding: Binding) -> Select[Any]:
         model = binding.mapper.class_
         query = select(*_keys(model)).select_from(model)
         if (kinds := self._bindings.under(binding.mapper)[binding]) is not None:
             query = query.where(discriminator(model).in_(kinds))
+        return query
+
+    def _query(self, binding: Binding) -> Select[Any]:
+        model, query = binding.mapper.class_, self._own_rows(binding)
         if link := binding.link:
             parent = aliased(link.mapper, flat=True)
             refers = (getattr(model, own) == getattr(parent, theirs) for own, theirs in link.pairs)

@@ -1,24 +1,36 @@
-"""Following the transactions of an application's sessions."""
+"""Following the transactions of an application's sessions.
+
+The listeners for a transaction's life are on `Session` itself. A change may first be staged from one of the
+application's own listeners, in the middle of a commit, and it would then be too late to listen for that commit.
+They do nothing to a session that has no journal.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Final
 
 from sqlalchemy import event
-from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
+from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_session
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, scoped_session
+from sqlalchemy.sql import visitors
+from sqlalchemy.util.concurrency import in_greenlet
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.store.changes import Change
-from acl_middleware.store.listing.clause import has_filter
+from acl_middleware.store.listing.clause import Allowed
 from acl_middleware.store.orm.bindings import Bindings
-from acl_middleware.store.orm.journal import Journal, Unsaved
+from acl_middleware.store.orm.journal import Journal
+from acl_middleware.store.orm.timeline import Staged, Unsaved
 from acl_middleware.store.store import Store
 from acl_middleware.store.verbs import Verbs
 
 AnySession = Session | AsyncSession | scoped_session[Any] | async_scoped_session[Any]
+
+_KEY: Final = "acl_middleware.transaction"
 
 
 def plain_session(session: object) -> Session:
@@ -31,6 +43,11 @@ def plain_session(session: object) -> Session:
     return session
 
 
+def can_block(session: Session) -> bool:
+    """False for the inner session of an `AsyncSession`, unless one of its awaitable methods is running."""
+    return in_greenlet() or async_session(session) is None
+
+
 class Sessions:
     """Keeps a journal in each session that has changes for this store."""
 
@@ -38,54 +55,16 @@ class Sessions:
         self.store = store
         self.bindings = bindings
         self.actor = actor
-        self._journal_key, self._followed_key = (self, "journal"), (self, "followed")
+        _listen()
 
     def journal(self, session: Session) -> Journal:
         if not session.in_transaction():
             session.begin()  # as `session.add` does, so that a rollback has something to end
-        self.follow(session)
-        if self._journal_key not in session.info:
-            session.info[self._journal_key] = Journal(self.store, self.bindings)
-        found: Journal = session.info[self._journal_key]
-        return found
-
-    def follow(self, session: Session) -> None:
-        """Must come before the commit begins, which is too late to listen for it."""
-        if not session.info.get(self._followed_key):
-            session.info[self._followed_key] = True
-            event.listen(session, "before_commit", self._before_commit)
-            event.listen(session, "after_commit", self._after_commit)
-            event.listen(session, "after_transaction_create", self._after_transaction_create)
-            event.listen(session, "after_transaction_end", self._after_transaction_end)
-            event.listen(session, "do_orm_execute", self._before_query)
-
-    def _before_commit(self, session: Session) -> None:
-        self.journal(session).about_to_commit(session)
-
-    def _after_commit(self, session: Session) -> None:
-        if journal := session.info.get(self._journal_key):
-            journal.committed = True
-
-    def _after_transaction_create(self, session: Session, transaction: SessionTransaction) -> None:
-        if transaction.nested and (journal := session.info.get(self._journal_key)):
-            journal.savepoint_begun(transaction)
-
-    def _after_transaction_end(self, session: Session, transaction: SessionTransaction) -> None:
-        if journal := session.info.get(self._journal_key):
-            if transaction.nested:
-                journal.savepoint_ended(transaction)
-            elif transaction.parent is None:
-                del session.info[self._journal_key]
-                journal.ended()
-
-    def _before_query(self, state: ORMExecuteState) -> None:
-        session = state.session
-        journal = session.info.get(self._journal_key)
-        pending = journal is not None and journal.pending
-        unflushed = session.autoflush and (session.new or session.deleted or session.dirty)
-        if (pending or unflushed) and has_filter(state.statement):
-            session.flush()
-            self.journal(session).apply(session)
+        journals = _transaction(session).journals
+        if self not in journals:
+            journals[self] = Journal(self.store, self.bindings)
+            watch_queries(session)
+        return journals[self]
 
 
 class Staging(Verbs[None]):
@@ -99,10 +78,121 @@ class Staging(Verbs[None]):
     def _object(self, obj: object) -> Any:
         if isinstance(obj, str):
             return super()._object(obj)
-        return self._bindings.name_if_saved(obj) or Unsaved(obj)
+        binding, state = self._bindings.of_instance(obj)
+        return Unsaved(binding, obj) if state.identity is None else binding.name(state.identity)
 
     def _submit(self, change: Change) -> None:
-        journal = self._sessions.journal(self._session)
-        journal.stage(change, self._sessions.actor())
-        if journal.closing:
-            journal.apply(self._session)
+        if _KEY in self._session.info and _transaction(self._session).committed:
+            raise InvalidInputError("The session has committed. Stage ACL changes before that, or call acl directly.")
+        entry = Staged(self._sessions.actor(), change)
+        self._sessions.journal(self._session).add(entry)
+        apply_if_committing(self._session)
+
+
+@dataclass(slots=True)
+class _Transaction:
+    journals: dict[Sessions, Journal] = field(default_factory=dict)
+    committing: bool = False
+    announced: SessionTransaction | None = None
+    """The savepoint that was open at the last `before_commit`."""
+    committed: bool = False
+    """Whether the savepoint or transaction that ends next has committed."""
+
+
+def watch_queries(session: Session) -> None:
+    # On the session itself, so that it runs after the application's listeners, which may add a filter.
+    if _before_query not in session.dispatch.do_orm_execute:
+        event.listen(session, "do_orm_execute", _before_query)
+
+
+def apply_if_committing(session: Session, *_: object) -> None:
+    """Once the commit has begun, no later moment is certain, except the end of a flush that is still to come."""
+    transaction: _Transaction | None = session.info.get(_KEY)
+    if transaction and transaction.committing and transaction.journals and can_block(session):
+        for journal in list(transaction.journals.values()):
+            if journal.pending and not journal.awaits_flush and not _unflushed(session):
+                journal.apply(session)
+
+
+@cache
+def _listen() -> None:
+    event.listen(Session, "before_commit", _before_commit)
+    event.listen(Session, "after_flush_postexec", apply_if_committing)
+    event.listen(Session, "after_commit", _after_commit)
+    event.listen(Session, "after_transaction_create", _after_transaction_create)
+    event.listen(Session, "after_transaction_end", _after_transaction_end)
+
+
+def _transaction(session: Session) -> _Transaction:
+    found: _Transaction = session.info.get(_KEY) or session.info.setdefault(_KEY, _Transaction())
+    return found
+
+
+def _journals(session: Session) -> list[Journal]:
+    return list(session.info[_KEY].journals.values()) if _KEY in session.info else []
+
+
+def _unflushed(session: Session) -> bool:
+    return bool(session.new or session.deleted or session.dirty)
+
+
+def _before_commit(session: Session) -> None:
+    transaction, savepoint = _transaction(session), session.get_nested_transaction()
+    # The event does not say which transaction commits. With a savepoint open, it is taken to be that one,
+    # unless it comes twice: then an outer one is committing over it.
+    if savepoint is None or savepoint is transaction.announced:
+        for journal in _journals(session):
+            journal.require_intact()
+        transaction.committing = True
+        apply_if_committing(session)
+    transaction.announced = savepoint
+
+
+def _after_commit(session: Session) -> None:
+    _transaction(session).committed = True
+
+
+def _after_transaction_create(session: Session, created: SessionTransaction) -> None:
+    if created.nested:
+        for journal in _journals(session):
+            journal.savepoint_begun(created)
+
+
+def _after_transaction_end(session: Session, ended: SessionTransaction) -> None:
+    transaction: _Transaction | None = session.info.get(_KEY)
+    if transaction is None:
+        return
+    if ended.nested:
+        for journal in transaction.journals.values():
+            journal.savepoint_ended(ended, transaction.committed)
+        transaction.committed = False
+    elif ended.parent is None:
+        del session.info[_KEY]
+        if transaction.committed:
+            for journal in transaction.journals.values():
+                journal.committed()
+
+
+def _before_query(state: ORMExecuteState) -> None:
+    session = state.session
+    behind = any(journal.pending for journal in _journals(session)) or (session.autoflush and _unflushed(session))
+    # A query made by one of the flush's own listeners cannot flush.
+    if behind and not session._flushing and _has_filter(state.statement):
+        if session.autoflush or any(journal.has_staged for journal in _journals(session)):
+            session.flush()
+        for journal in _journals(session):
+            journal.apply(session)
+
+
+def _has_filter(statement: Any) -> bool:
+    # Unlike the statement's children, its cache key takes in the criteria of loader options.
+    if (key := statement._generate_cache_key()) is not None:
+        return _names_filter(key.key)
+    options = getattr(statement, "_with_options", ())
+    return bool(options) or any(isinstance(element, Allowed) for element in visitors.iterate(statement))
+
+
+def _names_filter(part: object) -> bool:
+    if isinstance(part, tuple):
+        return any(map(_names_filter, part))
+    return isinstance(part, type) and issubclass(part, Allowed)

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import Connection, event, inspect
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker
-from sqlalchemy.orm import Session, SessionTransaction, UOWTransaction, scoped_session, sessionmaker
+from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTransaction, scoped_session, sessionmaker
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
-from acl_middleware.store.changes import Change
 from acl_middleware.store.orm.bindings import Binding
 from acl_middleware.store.orm.bulk import BulkGuard
-from acl_middleware.store.orm.journal import connection_of
-from acl_middleware.store.orm.placing import Placer
 from acl_middleware.store.orm.rows import Places
-from acl_middleware.store.orm.sessions import Sessions
+from acl_middleware.store.orm.sessions import Sessions, apply_if_committing, watch_queries
+from acl_middleware.store.orm.timeline import Flushed
 
 
 @dataclass(slots=True)
 class _Flush:
     context: UOWTransaction
-    inserted: dict[str, None] = field(default_factory=dict)
+    inserted: list[str] = field(default_factory=list)
     moved: set[str] = field(default_factory=set)
     deleted: set[str] = field(default_factory=set)
 
@@ -41,12 +39,14 @@ class Tracker:
         self._bindings = sessions.bindings
         self._flush_key, self._guards_key = (self, "flush"), (self, "guards")
         self._targets: list[Any] = []
+        self._guards: WeakKeyDictionary[Connection, BulkGuard] = WeakKeyDictionary()
         self._listeners: dict[str, Callable[..., None]] = {
-            "after_transaction_create": lambda session, transaction: sessions.follow(session),
+            "after_transaction_create": lambda session, transaction: watch_queries(session),
             "after_begin": self._guard_connection,
+            "do_orm_execute": self._before_statement,
             "after_transaction_end": self._release_connections,
             "before_flush": self._before_flush,
-            "after_flush": self._note_updates,
+            "after_flush": self._after_writes,
             "pending_to_persistent": self._note_insert,
             "persistent_to_deleted": self._note_delete,
             "after_flush_postexec": self._after_flush,
@@ -54,12 +54,13 @@ class Tracker:
 
     def track(self, factory: object) -> None:
         target = _event_target(factory)
-        if target not in self._targets:
-            self._targets.append(target)
-            for name, listener in self._listeners.items():
-                event.listen(target, name, listener)
-            if isinstance(target, Session):
-                self.sessions.follow(target)
+        if target in self._targets:
+            return
+        if isinstance(target, Session) and target.in_transaction():
+            raise InvalidInputError("Track a session before its transaction begins.")
+        self._targets.append(target)
+        for name, listener in self._listeners.items():
+            event.listen(target, name, listener)
 
     def stop(self) -> None:
         while self._targets:
@@ -67,25 +68,42 @@ class Tracker:
             for name, listener in self._listeners.items():
                 event.remove(target, name, listener)
 
+    # Statements outside a flush
+
     def _guard_connection(self, session: Session, transaction: SessionTransaction, connection: Connection) -> None:
-        guards = session.info.setdefault(self._guards_key, {})
-        if connection not in guards:
+        if (guard := self._guards.get(connection)) is None:
+            guard = BulkGuard(connection, self._bindings, self._is_flushing, self._rows_deleted)
+            self._guards[connection] = guard
+        guard.join(session)
+        session.info.setdefault(self._guards_key, set()).add(guard)
 
-            def flushing() -> bool:
-                return self._flush_key in session.info and session.info[self._flush_key].running
-
-            guards[connection] = BulkGuard(connection, self._bindings, flushing, partial(self._rows_deleted, session))
+    def _before_statement(self, state: ORMExecuteState) -> None:
+        for guard in state.session.info.get(self._guards_key, ()):
+            guard.join(state.session)
 
     def _release_connections(self, session: Session, transaction: SessionTransaction) -> None:
         if transaction.parent is None:
             session.info.pop(self._flush_key, None)
-            for guard in session.info.pop(self._guards_key, {}).values():
-                guard.release()
+            for guard in session.info.pop(self._guards_key, ()):
+                guard.leave(session)
+
+    def _is_flushing(self, session: Session) -> bool:
+        return self._flush_key in session.info and session.info[self._flush_key].running
+
+    def _rows_deleted(self, session: Session, names: Set[str]) -> None:
+        self._enter(session, {}, {}, names)
+
+    # Flushes
 
     def _before_flush(self, session: Session, context: UOWTransaction, instances: object) -> None:
         session.info[self._flush_key] = _Flush(context)
+        self._note_updates(session)  # a parent given as an SQL expression leaves no history behind
 
-    def _note_updates(self, session: Session, context: UOWTransaction) -> None:
+    def _after_writes(self, session: Session, context: UOWTransaction) -> None:
+        self._note_updates(session)  # by now, relationships have set their foreign keys
+        self.sessions.journal(session).awaits_flush = True
+
+    def _note_updates(self, session: Session) -> None:
         for instance in session.dirty:
             state = inspect(instance)
             if binding := self._bindings.of(state.mapper):
@@ -93,46 +111,42 @@ class Tracker:
                 if changed & binding.identifying:
                     raise InvalidInputError(
                         f"The key and the type of a tracked row cannot change, as its grants hang on them: "
-                        f"{quoted(self._bindings.name_of(instance))}. Add a new row, and delete this one."
+                        f"{quoted(binding.spell(state.identity))}. Add a new row, and delete this one."
                     )
                 if changed:
-                    session.info[self._flush_key].moved.add(self._bindings.name_of(instance))
+                    session.info[self._flush_key].moved.add(binding.spell(state.identity))
 
-    def _note_insert(self, session: Session, instance: object) -> None:
-        if self._binding(instance):
-            session.info[self._flush_key].inserted[self._bindings.name_of(instance)] = None
+    def _note_insert(self, session: Session, instance: Any) -> None:
+        if binding := self._binding(instance):
+            session.info[self._flush_key].inserted.append(binding.name(inspect(instance).identity))
 
-    def _note_delete(self, session: Session, instance: object) -> None:
+    def _note_delete(self, session: Session, instance: Any) -> None:
         # The event also comes outside a flush, when a bulk delete updates the session.
-        if self._binding(instance) and (flush := session.info.get(self._flush_key)) and flush.running:
-            flush.deleted.add(self._bindings.name_of(instance))
+        if (binding := self._binding(instance)) and self._is_flushing(session):
+            session.info[self._flush_key].deleted.add(binding.spell(inspect(instance).identity))
 
     def _after_flush(self, session: Session, context: UOWTransaction) -> None:
         flush: _Flush | None = session.info.pop(self._flush_key, None)
-        if flush is None or not (flush.inserted or flush.moved or flush.deleted):
+        if flush is None:  # the session is tracked twice over, through its class and a base of it
             return
-        journal, actor = self.sessions.journal(session), self.sessions.actor()
-        places = Places(self._bindings, connection_of(session, self.sessions.store)).of([*flush.inserted, *flush.moved])
+        journal, places = self.sessions.journal(session), {}
+        if flush.inserted or flush.moved:
+            places = Places(self._bindings, journal.connection(session)).of([*flush.inserted, *flush.moved])
         if lost := [name for name in flush.inserted if name not in places]:
-            raise InvalidInputError(f"The database did not store the key of the new row {quoted(lost[0])} as it is.")
-        # A key that is deleted and inserted in one flush belongs to a new row.
-        if replaced := flush.deleted & flush.inserted.keys():
-            journal.rows_changed(self._change(Placer.deleted, replaced), actor)
-        if flush.inserted:
-            journal.rows_inserted(self._change(Placer.inserted, {name: places[name] for name in flush.inserted}), actor)
-        if moved := {name: places[name] for name in sorted(flush.moved) if name in places}:
-            journal.rows_changed(self._change(Placer.moved, moved), actor)
-        self._rows_deleted(session, flush.deleted - replaced)
+            raise InvalidInputError(
+                f"The new row {quoted(lost[0])} cannot be found again: the database holds another key or type for it."
+            )
+        moved = {name: places[name] for name in sorted(flush.moved) if name in places}
+        journal.awaits_flush = False
+        self._enter(session, {name: places[name] for name in flush.inserted}, moved, flush.deleted)
 
-    def _rows_deleted(self, session: Session, names: Collection[str]) -> None:
-        journal = self.sessions.journal(session)
-        if names:
-            journal.rows_changed(self._change(Placer.deleted, names), self.sessions.actor())
-        if journal.closing:
-            journal.apply(session)
-
-    def _change(self, method: Callable[[Placer, Any], None], rows: object) -> Change:
-        return Change("run", (lambda writer: method(Placer(writer, self._bindings), rows),))
+    def _enter(
+        self, session: Session, inserted: Mapping[str, str], moved: Mapping[str, str], deleted: Set[str]
+    ) -> None:
+        if inserted or moved or deleted:
+            entry = Flushed(self.sessions.actor(), inserted, moved, deleted)
+            self.sessions.journal(session).add(entry)
+        apply_if_committing(session)
 
     def _binding(self, instance: Any) -> Binding | None:
         return self._bindings.of(inspect(instance).mapper)
@@ -158,5 +172,5 @@ def _event_target(factory: object) -> Any:
     if isinstance(factory, Session) or (isinstance(factory, type) and issubclass(factory, Session)):
         return factory
     raise InvalidInputError(
-        f"track takes a sessionmaker, an async_sessionmaker, a scoped session or a Session class, not {quoted(factory)}."
+        f"track takes a sessionmaker, an async_sessionmaker, a scoped session or a session, not {quoted(factory)}."
     )
