@@ -1,0 +1,3 @@
+from acl_middleware.cli import main
+
+main(prog_name="acl")

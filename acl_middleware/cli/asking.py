@@ -1,0 +1,208 @@
+"""Commands that ask about the stored data."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from typing import Any
+
+import click
+
+from acl_middleware.acl import ACL
+from acl_middleware.cli.failures import FINDINGS
+from acl_middleware.cli.options import hook_options_option, json_option, with_project
+from acl_middleware.cli.output import note, say, say_json, say_table
+from acl_middleware.cli.project import Project
+from acl_middleware.engine.decision import Decision
+from acl_middleware.http.inspection import decide_request, policy_guard
+from acl_middleware.http.judge import plain_decision
+from acl_middleware.names import ANONYMOUS, parse_party
+from acl_middleware.principal import Identity, Options, Principal
+
+_NO_HANDLER = "no handler would run, as the framework answers by itself: not found, wrong method or a redirect."
+
+
+def _vouching(function: Callable[..., Any]) -> Callable[..., Any]:
+    for kind in ("role", "group"):
+        text = f"A {kind} that the user's token vouches for. Repeatable."
+        function = click.option(f"--{kind}", f"{kind}s", metavar="NAME", multiple=True, help=text)(function)
+    return function
+
+
+@click.command()
+@click.argument("user")
+@click.argument("action", required=False)
+@click.argument("obj", metavar="[OBJECT]", required=False)
+@click.option("--request", metavar="'METHOD /PATH'", help="Decide a request, in place of an action.")
+@click.option("--body", metavar="TEXT", help="The request's body: a JSON object, or form fields as a=1&b=2.")
+@_vouching
+@hook_options_option
+@json_option
+@with_project
+def check(
+    project: Project,
+    user: str,
+    action: str | None,
+    obj: str | None,
+    request: str | None,
+    body: str | None,
+    groups: Sequence[str],
+    roles: Sequence[str],
+    options: Options | None,
+    as_json: bool,
+) -> int:
+    """Decide an action or a request, and say why.
+
+    USER is user:<id> or anonymous. Exits with 0 if it is allowed, and 1 if it is refused.
+
+    \b
+      acl check user:alice delete article:7
+      acl check user:alice --request "DELETE /articles/7"
+    """
+    if (action is None) == (request is None):
+        raise click.UsageError("Give either an action or --request.")
+    if (body if request is None else options) is not None:
+        raise click.UsageError("--body goes with --request, and --options with an action.")
+    identity, acl = _identity(user, groups, roles), project.acl()
+    about: dict[str, Any] = {}
+    if request is None:
+        caller, asked = Principal._of(acl._checker, identity), str(action)
+        decision = project.run(acl, lambda calls: calls.check(caller, asked, obj, options=options), hooks=True)
+    else:
+        decision, about = _decide_request(project, acl, request, identity, body)
+
+    if as_json:
+        say_json({"allowed": decision.allowed, "stage": decision.stage, "explanation": decision.explain(), **about})
+    else:
+        for line in decision.explain().split("\n"):
+            say(line)
+        if about.get("status") and acl.policy.mode == "report":
+            say(f"The answer would be {about['status']}, but the policy is in report mode and lets it through.")
+        elif about.get("status"):
+            say(f"The answer would be {about['status']}.")
+    return 0 if decision else FINDINGS
+
+
+@click.command()
+@click.argument("action")
+@click.argument("obj", metavar="[OBJECT]", required=False)
+@hook_options_option
+@json_option
+@with_project
+def who(project: Project, action: str, obj: str | None, options: Options | None, as_json: bool) -> None:
+    """List who is allowed an action on an object."""
+    found = project.run(project.acl(), lambda calls: calls.who(action, obj, options=options), hooks=True)
+    if as_json:
+        say_json({"users": found.users, "others": found.others, "anonymous": found.anonymous})
+        return
+    lines = [*found.users, *["(signed-in users whom the store does not know)"] * found.others]
+    _say_list([*lines, *[ANONYMOUS] * found.anonymous], "Nobody.")
+
+
+@click.command()
+@click.argument("user")
+@click.argument("action")
+@click.argument("controller")
+@click.option("--limit", type=click.IntRange(min=0), metavar="N", help="List at most this many.")
+@click.option("--after", metavar="OBJECT", help="Start after this one, for the next page.")
+@_vouching
+@hook_options_option
+@json_option
+@with_project
+def objects(
+    project: Project,
+    user: str,
+    action: str,
+    controller: str,
+    limit: int | None,
+    after: str | None,
+    groups: Sequence[str],
+    roles: Sequence[str],
+    options: Options | None,
+    as_json: bool,
+) -> None:
+    """List the objects on which a user is allowed an action.
+
+    USER is user:<id> or anonymous.
+    """
+    identity, acl = _identity(user, groups, roles), project.acl()
+    caller = Principal._of(acl._checker, identity)
+    found = project.run(
+        acl, lambda calls: calls.objects(caller, action, controller, limit, after, options=options), hooks=True
+    )
+    if as_json:
+        say_json({"objects": found})
+    else:
+        _say_list(found, "No objects.")
+
+
+@click.command()
+@click.argument("obj", metavar="[OBJECT]", required=False)
+@click.option("--party", metavar="PARTY", help="Only changes to this user, group or role.")
+@click.option("--limit", type=click.IntRange(min=0), default=100, show_default=True, metavar="N", help="How many.")
+@click.option("--before", type=click.IntRange(min=0), metavar="ID", help="Start before this one, for the next page.")
+@json_option
+@with_project
+def history(
+    project: Project, obj: str | None, party: str | None, limit: int, before: int | None, as_json: bool
+) -> None:
+    """List who changed what and when, newest first."""
+    acl = project.acl(needs_policy=obj is not None)
+    entries = project.run(acl, lambda calls: calls.history(obj, party=party, limit=limit, before=before))
+    if as_json:
+        fields = ("actor", "verb", "party", "object", "details")
+        lines = [
+            {"id": e.id, "time": e.time.isoformat()} | {name: getattr(e, name) for name in fields} for e in entries
+        ]
+        say_json({"history": lines})
+    elif not entries:
+        note("No changes.")
+    else:
+        rows = [
+            [
+                str(entry.id),
+                f"{entry.time:%Y-%m-%d %H:%M:%S}",
+                *(cell or "-" for cell in (entry.actor, entry.verb, entry.party, entry.object)),
+                " ".join(f"{key}={_plain(value)}" for key, value in entry.details.items()),
+            ]
+            for entry in entries
+        ]
+        say_table(["ID", "TIME (UTC)", "ACTOR", "VERB", "PARTY", "OBJECT", "DETAILS"], rows)
+
+
+def _identity(user: str, groups: Sequence[str], roles: Sequence[str]) -> str | Identity | None:
+    if parse_party(user, ("user", ANONYMOUS), what="user") == ANONYMOUS:
+        if groups or roles:
+            raise click.UsageError("The anonymous visitor has no token, so --group and --role need a user.")
+        return None
+    return Identity(
+        user.removeprefix("user:"),
+        [group.removeprefix("group:") for group in groups],
+        [role.removeprefix("role:") for role in roles],
+    )
+
+
+def _decide_request(
+    project: Project, acl: ACL, request: str, identity: str | Identity | None, body: str | None
+) -> tuple[Decision, dict[str, Any]]:
+    kind = "application/json" if body and body.lstrip().startswith("{") else "application/x-www-form-urlencoded"
+    content = (body or "").encode(errors="surrogateescape")
+    with redirect_stdout(sys.stderr):
+        guard = project.guard or policy_guard(acl)
+        outcome = decide_request(guard, request, identity, body=content, content_type=kind if body else "")
+    if outcome is None:
+        return plain_decision(False, "route", _NO_HANDLER), dict.fromkeys(("status", "action", "object"))
+    return outcome.decision, {"status": outcome.status, "action": outcome.action, "object": outcome.target}
+
+
+def _say_list(lines: Sequence[str], if_empty: str) -> None:
+    for line in lines:
+        say(line)
+    if not lines:
+        note(if_empty)
+
+
+def _plain(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, separators=(",", ":"))

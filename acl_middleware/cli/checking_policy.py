@@ -1,0 +1,142 @@
+"""Commands for CI: is the policy sound, and does it fit the application?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from acl_middleware.acl import ACL
+from acl_middleware.cli.applications import routes_of
+from acl_middleware.cli.failures import FINDINGS, Failure, without_passwords
+from acl_middleware.cli.options import json_option, with_project
+from acl_middleware.cli.output import counted, note, say, say_json, say_table
+from acl_middleware.cli.project import Project
+from acl_middleware.errors import PolicyError
+from acl_middleware.http.binding import Binding, Coverage
+from acl_middleware.http.guards import Audit, _audit
+from acl_middleware.http.routes import spell
+from acl_middleware.names import quoted
+from acl_middleware.policy import Policy, load_policy
+from acl_middleware.policy.requests import Pattern, Rule
+
+
+@click.command()
+@json_option
+@with_project
+def routes(project: Project, as_json: bool) -> int:
+    """List each route with its rule, and find what is not mapped.
+
+    Exits with 1 if a route has no rule, or an entry of the policy fits no route. To try a policy on an application
+    that does not use it yet, give both --app and --policy.
+    """
+    policy = project.policy_from_files if project.policy_flag else project.policy
+    served = routes_of(project.app) if project.app_name else None
+    if served is not None:
+        binding = Binding(policy, served)
+        lines, audit, errors = list(binding.coverage()), _audit(binding), binding.problems
+    elif project.app_name and not project.guard:
+        raise Failure(f"{quoted(project.app_name)} is neither protected, nor a Flask or Starlette application.")
+    else:
+        lines = [Coverage(m, spell(e.path), None, e.rule, e.key) for e in policy.routes for m in sorted(e.methods)]
+        audit, errors = Audit([], []), []
+
+    if as_json:
+        findings = {"unmapped": audit.unmapped, "unused": audit.unused, "errors": errors}
+        say_json({"routes": list(map(_described, lines)), "compared": served is not None, **findings})
+    else:
+        say_table(["METHOD", "PATH", "RULE"], [[line.method, _address(line), _in_words(line)] for line in lines])
+        if served is None:
+            note("These are the policy's entries, compared with nothing: that needs --app, with Flask or Starlette.")
+        else:
+            say("")
+            for line in [*errors, *str(audit).split("\n")]:
+                say(line)
+    return FINDINGS if audit.unmapped or audit.unused or errors else 0
+
+
+@click.command()
+@click.argument("files", metavar="[FILE]...", nargs=-1)
+@click.option("--strict", is_flag=True, help="Exit with 1 for warnings too.")
+@json_option
+@with_project
+def lint(project: Project, files: Sequence[str], strict: bool, as_json: bool) -> int:
+    """Print the policy's errors and warnings.
+
+    The policy is the FILEs together, or that of --policy or --app. With --app, hooks, resolvers and @guard are
+    checked too. Exits with 1 if there is an error.
+    """
+    warnings: list[str] = []
+    try:
+        policy = load_policy(list(files)) if files else project.policy
+        warnings = policy.warnings
+        errors = _mistakes_in_code(project, project.app_acl) if not files and project.app_acl else []
+    except PolicyError as error:
+        errors = list(map(without_passwords, error.problems))
+    if as_json:
+        say_json({"errors": errors, "warnings": warnings})
+    else:
+        for kind, findings in (("error", errors), ("warning", warnings)):
+            for finding in findings:
+                say(f"{kind}: {finding}")
+        say(f"{counted(len(errors), 'error')}, {counted(len(warnings), 'warning')}.")
+    return FINDINGS if errors or (strict and warnings) else 0
+
+
+def _mistakes_in_code(project: Project, acl: ACL) -> list[str]:
+    """What the application would otherwise find out only when a request needs it."""
+    binding = Binding(acl.policy, routes_of(project.app) or ())
+    mistakes = list(binding.problems)
+    for name in _hooked(acl.policy):
+        try:
+            acl._checker.hooks.get(name)
+        except PolicyError as error:
+            mistakes += error.problems
+    rules = [*(entry.rule for entry in acl.policy.routes), *(line.rule for line in binding.coverage() if line.rule)]
+    missing = {rule.resolver for rule in rules if rule.resolver} - acl._checker.resolvers.keys()
+    return mistakes + [f"No resolver is named {name!r}. Add one: @acl.resolver({name!r})." for name in sorted(missing)]
+
+
+def _hooked(policy: Policy) -> list[str]:
+    return [
+        d.qualified for controller in policy.controllers.values() for d in controller.declarations.values() if d.hook
+    ]
+
+
+def _described(line: Coverage) -> dict[str, Any]:
+    return {
+        "method": line.method,
+        "path": line.path,
+        "host": (line.route and line.route.host) or None,
+        "view": line.route and line.route.name,
+        "rule": line.rule and _as_written(line.rule),
+    }
+
+
+def _as_written(rule: Rule) -> str | dict[str, str]:
+    if rule.access != "checked":
+        return rule.access
+    keys = ("action", "object", "resolver", "within", "restriction")
+    return {key: _spelled(value) for key in keys if (value := getattr(rule, key))}
+
+
+def _spelled(value: str | Pattern) -> str:
+    return "".join(
+        piece if isinstance(piece, str) else f"{{{'' if piece.source == 'path' else f'{piece.source}.'}{piece.name}}}"
+        for piece in value
+    )
+
+
+def _address(line: Coverage) -> str:
+    return f"{line.path} on {line.route.host}" if line.route and line.route.host else line.path
+
+
+def _in_words(line: Coverage) -> str:
+    if line.rule is None:
+        return "NOT MAPPED"
+    rule = _as_written(line.rule)
+    if not isinstance(rule, str):
+        leads = {"action": "", "object": "on "}
+        rule = " ".join(f"{leads.get(key, f'{key} ')}{value}" for key, value in rule.items())
+    return f"{rule} (@guard)" if line.origin.startswith("@guard") else rule

@@ -1,0 +1,58 @@
+"""The commands under one name."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Sequence
+from typing import Any, Final, NoReturn
+
+import click
+
+from acl_middleware.cli import asking, checking_policy, exporting, importing, starting, upkeep, writing
+from acl_middleware.cli.failures import report
+from acl_middleware.cli.options import place_options
+
+_SECTIONS: Final[dict[str, Sequence[click.Command]]] = {
+    "The policy": [starting.init, checking_policy.routes, checking_policy.lint],
+    "Asking": [asking.check, asking.who, asking.objects, asking.history],
+    "Changing the data": writing.COMMANDS,
+    "The store": [upkeep.migrate, upkeep.sync, upkeep.set_lease, exporting.export, importing.import_],
+}
+
+
+class _Program(click.Group):
+    def main(self, *args: Any, **settings: Any) -> NoReturn:
+        # Python's fallback handler would print the policy's warnings on every run. They are `acl lint`'s to print.
+        logger, silence = logging.getLogger("acl_middleware"), logging.NullHandler()
+        logger.addHandler(silence)
+        try:
+            status = super().main(*args, **{**settings, "standalone_mode": False})
+        except Exception as error:
+            status = report(error)
+        finally:
+            logger.removeHandler(silence)
+        sys.exit(status or 0)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(str(command.name), command.get_short_help_str(80)) for command in commands])
+
+
+@click.group(
+    "acl",
+    cls=_Program,
+    commands=[command for commands in _SECTIONS.values() for command in commands],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(package_name="acl-middleware")
+@place_options
+def main() -> None:
+    """See and manage who may do what.
+
+    Name your application with --app, or its store and policy with --database and --policy, before or after the
+    command.
+
+    Exit status: 0 for fine or allowed, 1 for findings or refused, 2 for misuse or any other error.
+    """

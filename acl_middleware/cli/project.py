@@ -1,0 +1,130 @@
+"""The application, policy and store that a command works on."""
+
+from __future__ import annotations
+
+import asyncio
+import inspect
+import os
+import sys
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import ExitStack, redirect_stdout
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from sqlalchemy import make_url
+from sqlalchemy.exc import ArgumentError
+
+from acl_middleware.acl import ACL
+from acl_middleware.calls import AsyncACL
+from acl_middleware.cli.applications import framework_of, load_application
+from acl_middleware.cli.failures import Failure
+from acl_middleware.http.guards import Guard
+from acl_middleware.http.inspection import find_guard
+from acl_middleware.names import quoted
+from acl_middleware.policy import Policy, load_policy
+from acl_middleware.runners import finish, is_async
+
+T = TypeVar("T")
+
+
+class Project:
+    """Loads each part when it is first needed. A flag beats the environment; there, the application beats the rest."""
+
+    def __init__(self, app: str | None, database: str | None, policies: Sequence[str], stack: ExitStack) -> None:
+        self._stack = stack
+        self.app_name = app or os.environ.get("ACL_APP") or None
+        self._app_flag = app is not None
+        self.policy_flag = bool(policies)
+        self._other_flags = database is not None or bool(policies)
+        self._database = os.environ.get("ACL_DATABASE_URL") if database is None else database
+        self._policies = list(policies) or list(filter(None, os.environ.get("ACL_POLICY", "").split(os.pathsep)))
+
+    @cached_property
+    def app(self) -> object:
+        if not self.app_name:
+            raise Failure("Name the application with --app, as in --app blog:app, or with ACL_APP.")
+        app: Any = load_application(self.app_name)
+        if inspect.isfunction(app) and not find_guard(app):
+            raise Failure(f"{quoted(self.app_name)} is a function. To call it, write {quoted(f'{self.app_name}()')}.")
+        if framework_of(app) == "flask":
+            self._stack.enter_context(app.app_context())  # hooks may use `current_app` or Flask-SQLAlchemy
+        return app
+
+    @cached_property
+    def app_acl(self) -> ACL | None:
+        """The application's own ACL, if that is the one to use."""
+        if not self.app_name or (self._other_flags and not self._app_flag):
+            return None
+        guard = find_guard(self.app)
+        found = guard._acl if guard else self.app if isinstance(self.app, ACL) else None
+        if found and self._other_flags:
+            raise Failure("The application has its own store and policy. Give --app, or --database and --policy.")
+        return found
+
+    @property
+    def guard(self) -> Guard | None:
+        return find_guard(self.app) if self.app_acl else None
+
+    @property
+    def has_policy(self) -> bool:
+        return bool(self.app_acl or self._policies)
+
+    @property
+    def policy(self) -> Policy:
+        return self.app_acl.policy if self.app_acl else self.policy_from_files
+
+    @cached_property
+    def policy_from_files(self) -> Policy:
+        if not self._policies:
+            raise self._missing("policy", "--policy or ACL_POLICY")
+        return load_policy(self._policies)
+
+    def acl(self, *, needs_policy: bool = True, may_create: bool = False) -> ACL:
+        found = self.app_acl
+        if found is None:
+            if not self._database:
+                raise self._missing("store", "--database or ACL_DATABASE_URL")
+            _check_url(self._database, may_create)
+            found = ACL(self._database, self.policy if needs_policy or self.has_policy else {})
+        return found
+
+    def run(self, acl: ACL, call: Callable[[AsyncACL], Coroutine[Any, Any, T]], *, hooks: bool = False) -> T:
+        """Make a command's one call. It blocks where it can, so that Ctrl-C stops the work and rolls it back."""
+        database = acl._checker.store.database
+        async_hooks = hooks and any(is_async(hook.function) for hook in acl._checker.hooks._registered.values())
+
+        async def on_loop() -> T:
+            try:
+                return await call(acl.aio)
+            finally:
+                if database.is_async:  # its connections belong to this loop
+                    await acl.aio._runner.io(database.close)
+                    await acl.aio._runner.io(database.engine.dispose)
+
+        try:
+            with redirect_stdout(sys.stderr):  # a hook may print
+                return asyncio.run(on_loop()) if database.is_async or async_hooks else finish(call(acl._blocking))
+        finally:
+            if acl is not self.app_acl and not database.is_async:
+                acl.close()
+
+    def _missing(self, what: str, how: str) -> Failure:
+        if self.app_name and (self._app_flag or not self._other_flags):
+            return Failure(f"{quoted(self.app_name)} is neither protected nor an ACL. Name the {what} with {how}.")
+        return Failure(f"Name the {what} with {how}, or the application with --app or ACL_APP.")
+
+
+def _check_url(address: str, may_create: bool) -> None:
+    """A misread URL has part of its password in another field, which a driver's error would then print."""
+    try:
+        url = make_url(address)
+    except (ArgumentError, ValueError):
+        raise Failure("Expected a database URL such as sqlite:///acl.db or postgresql://user@host/name.") from None
+    if url.get_backend_name() != "sqlite":
+        if "@" in f"{url.host}{url.database}":
+            raise Failure("The database URL has a stray '@'. In a password, write it as %40.")
+    elif url.database in (None, "", ":memory:"):
+        raise Failure("A database in memory would be gone when the command ends. Name a file: sqlite:///acl.db.")
+    elif not may_create and "uri" not in url.query and not Path(str(url.database)).exists():
+        raise Failure(f"There is no database at {Path(str(url.database)).absolute()}. `acl migrate` makes one.")

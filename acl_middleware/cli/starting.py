@@ -1,0 +1,62 @@
+"""`acl init`."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+import click
+
+from acl_middleware.cli.applications import routes_of
+from acl_middleware.cli.failures import Failure
+from acl_middleware.cli.options import with_project
+from acl_middleware.cli.output import say
+from acl_middleware.cli.project import Project
+from acl_middleware.cli.starter_policy import starter_policy
+from acl_middleware.http.binding import Binding
+from acl_middleware.http.inspection import find_guard
+from acl_middleware.names import quoted
+from acl_middleware.policy import load_policy
+
+
+@click.command()
+@click.option(
+    "--output",
+    type=click.Path(dir_okay=False, allow_dash=True),
+    default="policy.toml",
+    show_default=True,
+    help="A new file, or - to print it.",
+)
+@with_project
+def init(project: Project, output: str) -> None:
+    """Write a starter policy from the application's routes.
+
+    Each route that has no rule gets an entry that is commented out, so it is refused until you fill it in.
+    """
+    if output == "-":
+        sys.stdout.buffer.write(_draft(project).encode())
+        return
+    path = Path(output)
+    try:
+        # Made first, because the application may already load this very file as it is imported.
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        raise Failure(f"{output} exists. To see entries for the routes that it lacks, pass --output -.") from None
+    except OSError as error:
+        raise Failure(f"Cannot write {output}: {error.strerror}.") from error
+    try:
+        path.write_text(_draft(project), encoding="utf-8")
+    except BaseException:
+        path.unlink()
+        raise
+    say(f"Wrote {output}. Each route is refused until you fill in its entry; `acl routes` lists those that are left.")
+
+
+def _draft(project: Project) -> str:
+    served = routes_of(project.app)
+    if served is None:
+        raise Failure(
+            f"The routes of {quoted(project.app_name)} cannot be seen. Name a Flask or Starlette application."
+        )
+    guard = find_guard(project.app)
+    return starter_policy(Binding(guard._acl.policy if guard else load_policy({}), served).coverage())

@@ -1,0 +1,68 @@
+"""Commands that look after the store."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import click
+
+from acl_middleware.cli import progress
+from acl_middleware.cli.failures import FINDINGS, Failure
+from acl_middleware.cli.options import actor_option, json_option, with_project
+from acl_middleware.cli.output import say, say_json
+from acl_middleware.cli.project import Project
+from acl_middleware.limits import LEASE
+from acl_middleware.store.orm.placing import Additions, Placer, SyncReport
+from acl_middleware.store.transfer.applying import write
+from acl_middleware.store.writing.writer import Writer
+
+
+@click.command()
+@with_project
+def migrate(project: Project) -> None:
+    """Create or upgrade the tables."""
+    acl = project.acl(needs_policy=False, may_create=True)
+    with progress.clock("Migrating"):
+        project.run(acl, lambda calls: calls.migrate())
+    say("The tables are up to date.")
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Change nothing, and exit with 1 if something would change.")
+@actor_option
+@json_option
+@with_project
+def sync(project: Project, dry_run: bool, actor: str | None, as_json: bool) -> int:
+    """Make the objects agree with the rows of the bound models."""
+    acl = project.app_acl
+    if acl is None or not list(acl._bindings):
+        raise Failure("No model is bound. Name, with --app, an application that calls acl.bind.")
+
+    def work(writer: Writer) -> SyncReport:
+        return Placer(writer, acl._bindings, Additions()).sync()
+
+    with progress.clock("Syncing"):
+        report = project.run(acl, lambda calls: write(calls._store, calls._runner, work, actor, dry_run=dry_run))
+    if as_json:
+        say_json({**asdict(report), "dry_run": dry_run})
+    else:
+        counts = f"{report.added:,} added, {report.moved:,} moved, {report.removed:,} removed"
+        say(f"Dry run, nothing changed. Objects would be: {counts}." if dry_run else f"Objects: {counts}.")
+    return FINDINGS if dry_run and report else 0
+
+
+@click.command("set-lease")
+@click.argument("seconds", type=float)
+@actor_option
+@with_project
+def set_lease(project: Project, seconds: float, actor: str | None) -> None:
+    """Set how long every process may trust its cache.
+
+    That is also how long each write waits. It starts at 0.005.
+    """
+    if not 0 <= seconds <= LEASE:
+        raise click.BadParameter(f"A lease is 0 to {LEASE} seconds.", param_hint="SECONDS")
+    acl = project.acl(needs_policy=False)
+    with progress.clock("Waiting out the lease"):
+        project.run(acl, lambda calls: calls._store.set_lease(calls._runner, round(seconds * 1e6), actor))
+    say("Done.")

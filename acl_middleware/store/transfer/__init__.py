@@ -1,0 +1,1 @@
+"""Moving stored data out to a file, and in from one."""
