@@ -1,0 +1,43 @@
+"""Pages on which people see and change who may do what."""
+
+from __future__ import annotations
+
+import re
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.http.guards import GUARD_ATTRIBUTE
+from acl_middleware.http.inspection import sees_routes
+from acl_middleware.names import quoted
+
+if TYPE_CHECKING:
+    from acl_middleware.acl import ACL
+
+__all__ = ["mount_admin"]
+
+
+def mount_admin(app: object, acl: ACL, path: str = "/acl") -> None:
+    """Serve the admin pages below `path`, in a Flask, Starlette or FastAPI application that `protect` guards.
+
+    They open to a root role, and to whoever holds `admin` on an object. They need no entry in the route map.
+    """
+    if find_spec("jinja2") is None:
+        raise ModuleNotFoundError('The admin pages need Jinja2: pip install "acl-middleware[admin]"', name="jinja2")
+    if not isinstance(path, str) or not re.fullmatch(r"(/[\w~-][\w.~-]*)+/?", path, re.ASCII):
+        raise InvalidInputError(f"path must be a plain path below the root, such as '/acl', not {quoted(path)}.")
+    guard = getattr(app, GUARD_ATTRIBUTE, None)
+    if guard is None or not sees_routes(guard):
+        raise InvalidInputError(
+            f"{quoted(app)} is not a protected Flask, Starlette or FastAPI application. Call protect() first."
+        )
+    if guard._acl is not acl:
+        raise InvalidInputError("acl must be the ACL that protect() was given for this application.")
+
+    from acl_middleware.admin.site import Site
+
+    if hasattr(app, "add_url_rule"):
+        from acl_middleware.admin.on_flask import mount
+    else:
+        from acl_middleware.admin.on_starlette import mount
+    mount(app, Site(guard), path.removesuffix("/"))

@@ -1,0 +1,106 @@
+"""A request and its answer, alike for every framework."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Final, Protocol
+from urllib.parse import parse_qsl, quote, unquote, urlencode
+
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.names import quoted
+
+MAX_FORM: Final = 4 * 2**20
+"""Bytes. A full matrix of the longest names, with every cell changed, fits."""
+
+_MAX_FIELDS: Final = 5000
+
+
+class Fields:
+    """A query string or a form."""
+
+    def __init__(self, pairs: Iterable[tuple[str, str]] = ()) -> None:
+        self.pairs = [(name, value) for name, value in pairs if value]
+        if len(self.pairs) > _MAX_FIELDS:
+            raise InvalidInputError(f"The request has more than {_MAX_FIELDS} fields.")
+        if any("\x00" in value for _, value in self.pairs):
+            raise InvalidInputError("The request contains a NUL character, which no name can.")
+
+    @classmethod
+    def parse(cls, encoded: bytes) -> Fields:
+        return cls(parse_qsl(encoded.decode(errors="replace")))
+
+    def __getitem__(self, name: str) -> str:
+        """Empty if there is no such field."""
+        return next(iter(self.all(name)), "")
+
+    def all(self, name: str) -> list[str]:
+        return [value for key, value in self.pairs if key == name]
+
+    def typed(self, name: str) -> str:
+        """What someone typed, without the spaces that a paste or a phone's keyboard adds."""
+        return self[name].strip()
+
+    def party(self, name: str, kind: str) -> str:
+        """A typed party, for which the bare name will do."""
+        text = self.typed(name)
+        return text if not text or text.startswith(("user:", "group:", "role:")) else f"{kind}:{text}"
+
+    def names(self, name: str, count: int) -> list[str]:
+        """The names that `carried` put into a button."""
+        names = [unquote(part) for part in self[name].split("/")]
+        if len(names) != count or any("\x00" in each for each in names):
+            raise InvalidInputError("The form is damaged. Load the page again.")
+        return names
+
+    def number(self, name: str) -> int:
+        text = self[name] or "0"
+        if not (text.isascii() and text.isdigit() and len(text) < 16):
+            raise InvalidInputError(f"{name} must be a whole number, not {quoted(text)}.")
+        return int(text)
+
+    def expiry(self) -> datetime | None:
+        if not (text := self.typed("expires")):
+            return None
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            raise InvalidInputError(f"{quoted(text)} is not a date and time such as 2040-01-31T17:00.") from None
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+        if moment <= datetime.now(UTC):
+            raise InvalidInputError(f"The expiry {quoted(text)} has already passed. Times are in UTC.")
+        return moment
+
+
+class Headers(Protocol):
+    def get(self, key: str, /) -> str | None: ...
+
+
+@dataclass(frozen=True)
+class Call:
+    method: str
+    page: str
+    query: bytes
+    headers: Headers
+    secure: bool
+    read_form: Callable[[], Awaitable[Fields]]
+    """Called only once the caller is known to be an administrator."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: int
+    body: bytes
+    headers: dict[str, str]
+
+
+def link(page: str, /, **parameters: object) -> str:
+    """The address of a page. All pages are siblings and link relatively, so they work below any prefix or proxy."""
+    query = urlencode({name: value for name, value in parameters.items() if value}, quote_via=quote, safe=":")
+    return f"./{page}?{query}" if query else f"./{page}"
+
+
+def carried(*names: str) -> str:
+    """Names as the value of a button. Encoded, because a browser would alter their line breaks."""
+    return "/".join(quote(name, safe=":") for name in names)

@@ -1,0 +1,30 @@
+"""The pages as a Flask view."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from flask import Response, request
+
+from acl_middleware.admin.exchange import MAX_FORM, Call, Fields
+from acl_middleware.admin.site import Site
+from acl_middleware.http import guard
+from acl_middleware.http.incoming import PRINCIPAL_KEY
+from acl_middleware.runners import BLOCKING, finish
+
+
+def mount(app: Any, site: Site, path: str) -> None:
+    @guard("authenticated")
+    def acl_admin(page: str = "") -> Response:
+        call = Call(request.method, page, request.query_string, request.headers, request.is_secure, _read_form)
+        answer = finish(site.answer(BLOCKING, request.environ[PRINCIPAL_KEY], call))
+        return Response(answer.body, answer.status, answer.headers)
+
+    for rule in (f"{path}/", f"{path}/<page>"):
+        app.add_url_rule(rule, f"acl_admin:{path}", acl_admin, methods=["GET", "POST"])
+
+
+async def _read_form() -> Fields:
+    # Not the raw body, which a `before_request` function may have consumed.
+    request.max_content_length = request.max_form_memory_size = MAX_FORM
+    return Fields(request.form.items(multi=True))

@@ -1,0 +1,1 @@
+"""Each page reads through a `Visit`, and returns the template to draw."""

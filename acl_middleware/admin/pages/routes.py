@@ -1,0 +1,32 @@
+"""Route coverage."""
+
+from __future__ import annotations
+
+from acl_middleware.admin.visit import View, Visit
+from acl_middleware.errors import PolicyError
+from acl_middleware.http import Guard
+from acl_middleware.http.inspection import list_routes
+from acl_middleware.policy.requests import Pattern
+
+
+async def show(visit: Visit) -> View:
+    view: View = await visit.runner.call(_coverage, visit.guard)
+    return view
+
+
+def _coverage(guard: Guard) -> View:
+    unused: list[str] = []
+    problems: list[str] = []
+    try:
+        unused = guard.audit().unused
+    except PolicyError as error:
+        problems = error.problems
+    routes = sorted(list_routes(guard), key=lambda line: (line.rule is not None, line.path, line.method))
+    return View("routes.html", {"routes": routes, "unused": unused, "problems": problems, "spell": _spell})
+
+
+def _spell(pattern: Pattern) -> str:
+    return "".join(
+        piece if isinstance(piece, str) else "{" + f"{piece.source}.{piece.name}".removeprefix("path.") + "}"
+        for piece in pattern
+    )

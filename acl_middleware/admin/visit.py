@@ -1,0 +1,134 @@
+"""One administrator's request: what they sent, what they may see, and how they read and write."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sqlalchemy import ColumnElement, Executable, select, true, union
+
+from acl_middleware.admin.authority import managed, manages, refusal, rules
+from acl_middleware.admin.delegation import BeyondAuthority, Delegation, Standing
+from acl_middleware.admin.exchange import Fields, link
+from acl_middleware.admin.queries import PAGE
+from acl_middleware.checker import Checker
+from acl_middleware.engine.facts import Facts
+from acl_middleware.errors import UnknownObjectError
+from acl_middleware.http import Guard
+from acl_middleware.names import ROOT, quoted
+from acl_middleware.principal import Principal
+from acl_middleware.runners import Runner
+from acl_middleware.store.changes import Change
+from acl_middleware.store.tables import ROOT_ID, assignments, grants, objects, roles
+from acl_middleware.store.verbs import Verbs
+from acl_middleware.store.writing.writer import Writer
+
+
+class View(NamedTuple):
+    template: str
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """One page of a list."""
+
+    rows: Sequence[Any]
+    first: str | None = None
+    """The address of the first page, unless this is it."""
+    next: str | None = None
+
+
+class Editor(Verbs[None]):
+    """The write verbs, taking effect at once in the transaction that holds the write lock."""
+
+    def __init__(self, checker: Checker, writer: Writer, delegation: Delegation) -> None:
+        super().__init__(checker.bindings)
+        self.writer = writer
+        self.delegation = delegation
+
+    def _submit(self, change: Change) -> None:
+        self.writer.apply([change])
+
+
+class Visit:
+    def __init__(self, guard: Guard, runner: Runner, principal: Principal, at_root: Facts, page: str) -> None:
+        self.guard = guard
+        self.checker = guard._acl._checker
+        self.policy = self.checker.policy
+        self.runner = runner
+        self.principal = principal
+        self.page = page
+        self.permissions = at_root.permissions
+        self.everywhere = rules(at_root)
+        """Whether the caller holds a root role on ROOT. One held lower down must not change what applies everywhere."""
+        self.query = Fields()
+        self.form = Fields()
+        """Set while a form is being saved, or shown again because it was not."""
+        self._at_root = at_root
+
+    def here(self, **changes: object) -> str:
+        """This page's address, with some parameters changed."""
+        return link(self.page, **{**dict(self.query.pairs), "saved": None, **changes})
+
+    async def rows(self, query: Executable) -> Sequence[Any]:
+        database = self.checker.store.database
+        return await self.runner.io(database.fetch, query, {}, database.timeout)
+
+    async def listing(self, query: Any, key: ColumnElement[str], cursor: str = "after") -> Listing:
+        """A page of a query whose first column is `key`. The parameter named `cursor` says where it starts."""
+        rows = await self.rows(query.where(key > self.query[cursor]).order_by(key).limit(PAGE + 1))
+        return self.paged(rows, cursor)
+
+    def paged(self, rows: Sequence[Any], cursor: str, key: Callable[[Any], object] = lambda row: row[0]) -> Listing:
+        """`rows` has more than a page if another page follows."""
+        first = self.here(**{cursor: None}) if self.query[cursor] else None
+        return Listing(rows[:PAGE], first, self.here(**{cursor: key(rows[PAGE - 1])}) if len(rows) > PAGE else None)
+
+    def sees(self, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
+        return true() if self.everywhere else managed(self.policy, self.principal._claim(), object_id)
+
+    def may_begin(self) -> list[ColumnElement[bool]]:
+        """The conditions for some of the objects that the caller manages, among them all whose parent they do not."""
+        if self.everywhere:
+            return [objects.c.id == ROOT_ID]
+        # Authority can begin only where one of these is attached, which spares testing every object.
+        parties = list(self._at_root.caller.parties)
+        held = select(assignments.c.role).where(assignments.c.party.in_(parties))
+        beginnings = union(
+            select(grants.c.object_id).where(grants.c.party.in_([*parties, *self._at_root.caller.vouched_roles])),
+            select(grants.c.object_id).where(grants.c.party.in_(held)),
+            select(assignments.c.object_id).where(assignments.c.party.in_(parties)),
+            select(roles.c.object_id),
+        ).subquery()
+        return [objects.c.id == beginnings.c.object_id, self.sees(objects.c.id)]
+
+    async def facts(self, name: str) -> Facts:
+        return await self.checker.facts(self.runner, self.principal, name)
+
+    async def managing(self, name: str) -> Facts:
+        """The caller's facts on an object. One that they do not manage looks like one that does not exist."""
+        facts = await self.facts(name)
+        if not manages(facts):
+            where = "" if self.everywhere else " among those that you manage"
+            raise UnknownObjectError(f"There is no object {quoted(name)}{where}.")
+        return facts
+
+    async def write(
+        self, work: Callable[[Editor], None], on: str = ROOT, need: Callable[[Facts], bool] = rules
+    ) -> None:
+        """All or nothing, if the caller meets `need` on the object both before and after."""
+        claim = self.principal._claim()
+
+        def guarded(writer: Writer) -> None:
+            delegation = Delegation(writer, claim, on)
+            if not need(delegation.facts):
+                raise refusal(f"{self.principal.user} lacks the authority for this change on {on}.")
+            work(Editor(self.checker, writer, delegation))
+            if not need(Standing(writer, claim, [on]).facts()[0]):
+                raise BeyondAuthority(
+                    "This would lock you out. Keep your own access in the same change, or ask another administrator."
+                )
+
+        await self.checker.store.write(self.runner, guarded, self.principal.user)
