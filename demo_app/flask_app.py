@@ -1,12 +1,12 @@
 """The newsroom, served by Flask."""
 
-from acl_middleware.admin import mount_admin
 from flask import Flask, redirect, request
 from flask.typing import ResponseReturnValue
 from sqlalchemy.exc import NoResultFound
 from werkzeug.exceptions import HTTPException
 
 from acl_flask import current_principal, protect
+from acl_middleware.admin import mount_admin
 from demo_app import forms
 from demo_app.newsroom import Newsroom
 from demo_app.pages import Pages
@@ -79,7 +79,8 @@ def create_app(newsroom: Newsroom) -> Flask:
 
     def problem(status: int, detail: str) -> ResponseReturnValue:
         html = "text/html" in request.headers.get("accept", "")
-        body = pages.problem(identify(request), request.environ.get("acl.principal"), status, detail, html=html)
+        caller = request.environ.get("acl.principal")
+        body = pages.problem(identify(request), caller, request.path, status, detail, html=html)
         return app.response_class(body, status, mimetype="text/html" if html else "text/plain")
 
     def refused(error: HTTPException) -> ResponseReturnValue:

@@ -43,17 +43,21 @@ class Pages:
         article = self._newsroom.article(article_id)
         return {"title": article.title, "published": article.published, "you_may": sorted(caller.actions(article))}
 
-    def problem(self, person: str | None, caller: Principal | None, status: int, detail: str, *, html: bool) -> str:
+    def problem(
+        self, person: str | None, caller: Principal | None, path: str, status: int, detail: str, *, html: bool
+    ) -> str:
         """`caller` is None if the request reached no route."""
         refusal = caller.decision.explain() if caller is not None and not caller.decision else None
         title = f"{status} {HTTPStatus(status).phrase}"
         if not html:
             return f"{title}\n{refusal or detail}\n"
+        target_page = _address_of(caller.target) if caller and caller.target else None
         return self._templates.get_template("problem.html").render(
             person=person,
             folders=self._newsroom.folders(person and f"user:{person}"),
             folder=None,
-            here=_address_of(caller.target if caller else None),
+            here=target_page or path.rstrip("/"),
+            way_out=target_page if target_page and status != 404 else "/",
             status=status,
             title=title,
             detail=detail,
@@ -65,7 +69,7 @@ class Pages:
         return self._templates.get_template(template).render(caller=caller, person=caller.id, folders=folders, **values)
 
 
-def _address_of(target: str | None) -> str:
+def _address_of(target: str) -> str:
     """`article:7` is shown at `/articles/7`."""
-    controller, _, key = (target or "").partition(":")
+    controller, _, key = target.partition(":")
     return f"/{controller}s/{key}" if key else "/"

@@ -4,7 +4,6 @@ The newsroom's sessions block, so a view is a plain function, which Starlette ru
 to await.
 """
 
-from acl_middleware.admin import mount_admin
 from sqlalchemy.exc import NoResultFound
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
@@ -14,6 +13,7 @@ from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Re
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
+from acl_middleware.admin import mount_admin
 from acl_starlette import current_principal, protect
 from demo_app import forms
 from demo_app.newsroom import Newsroom
@@ -78,7 +78,8 @@ def create_app(newsroom: Newsroom) -> Starlette:
 
     def problem(request: Request, status: int, detail: str) -> Response:
         html = "text/html" in request.headers.get("accept", "")
-        body = pages.problem(identify(request), request.scope.get("acl.principal"), status, detail, html=html)
+        caller = request.scope.get("acl.principal")
+        body = pages.problem(identify(request), caller, request.url.path, status, detail, html=html)
         return Response(body, status, media_type="text/html" if html else "text/plain")
 
     def refused(request: Request, error: HTTPException) -> Response:

@@ -84,6 +84,10 @@ def test_the_tour_in_a_browser(welcome):
         expect(heading).to_have_text("Seal on the slipway")
         expect(page.locator(".breaking")).to_have_css("text-transform", "uppercase")
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        page.get_by_role("link", name="Manage access").click()
+        expect(heading).to_have_text("403 Forbidden")
+        press("^Morgan")
+        expect(page).to_have_url(re.compile("/acl/$"))
 
 
 def test_a_busy_port_is_explained():
