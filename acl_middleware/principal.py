@@ -62,7 +62,9 @@ def claim_of(identity: object) -> Claim:
     """What `identify` returned, checked and spelled as parties."""
     if identity is None:
         return None
-    if type(identity) is str and not key_problem(identity):
+    if type(identity) is str and 0 < len(identity) <= KEY_LENGTH and identity.isprintable():
+        return f"user:{identity}"
+    if type(identity) is int and identity.bit_length() < 64:
         return f"user:{identity}"
     if not isinstance(identity, Identity):
         return "user:" + _bare_name(identity, "The user id that identify returns (None for an anonymous caller)")
@@ -79,25 +81,26 @@ class Principal:
     ask afresh.
     """
 
-    # Defaults live on the class because a principal is made for every request.
-    action: str | None = None
-    """The route's action."""
-    target: str | None = None
-    """The route's target, such as `article:7`."""
     decision: Decision
     """The guard's decision on the request."""
-    _object: Any = UNLOADED
-    _answers: dict[tuple[str, str, str], bool | None] | None = None
-    """Hooks' answers. The pipeline sets a dict for the length of one HTTP request; None remembers nothing."""
-    _facts: Facts | None = None
-    """What the request's decision saw. The pipeline leaves it unset on a WebSocket, which lives too long."""
-    _identity: Any = UNLOADED
-    _claimed: Claim = UNLOADED
 
     def __init__(self, checker: Checker, identify: Callable[[Any], object], request: Any) -> None:
+        self.action: str | None = None
+        """The route's action."""
+        self.target: str | None = None
+        """The route's target, such as `article:7`."""
         self._checker = checker
         self._identify = identify
         self._request = request
+        self._identity: Any = UNLOADED
+        self._claimed: Claim = UNLOADED
+        self._object: Any = UNLOADED
+        self._answers: dict[tuple[str, str, str], bool | None] | None = None
+        """Hooks' answers. The pipeline sets a dict for the length of one HTTP request; None remembers nothing."""
+        self._facts: Facts | None = None
+        """What the request's decision saw. The pipeline leaves it unset on a WebSocket, which lives too long."""
+        self._denial: Decision | None = None
+        """The last refusal that `require` raised. Django and others turn it into a 500 before a middleware sees it."""
 
     @classmethod
     def _of(cls, checker: Checker, identity: object) -> Principal:
@@ -224,6 +227,8 @@ def _groups(facts: Facts) -> frozenset[str]:
 
 def required(decision: Decision) -> Decision:
     if not decision:
+        if principal := active_principal.get():
+            principal._denial = decision
         raise AccessDenied(decision)
     return decision
 

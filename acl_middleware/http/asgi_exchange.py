@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Final
 
+from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import AccessDenied, StoreError
 from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Message, Receive, Send
 from acl_middleware.http.pipeline import Pipeline
@@ -34,22 +36,28 @@ async def serve(
 ) -> None:
     reply = await pipeline.admit(plan, incoming)
     if reply is None:
+        principal = incoming.principal
         answered = False
+        masked: Decision | None = None  # the refusal behind the application's 500, which is not sent
 
         def watched_send(message: Message) -> Awaitable[None]:
-            nonlocal answered
-            answered = answered or message["type"] in _LAST_WORDS
-            return send(message)
+            nonlocal answered, masked
+            if not answered and masked is None and message["type"] in _LAST_WORDS:
+                masked = principal._denial if message.get("status") == 500 else None
+                answered = masked is None
+            return send(message) if masked is None else asyncio.sleep(0)
 
-        token = active_principal.set(incoming.principal)
+        token = active_principal.set(principal)
         try:
-            await app(incoming.carrier, receive if incoming.tape.data is None else incoming.tape.replay, watched_send)
-            return
+            await app(incoming.carrier, receive if incoming.tape is None else incoming.tape.replay, watched_send)
+            if masked is None:
+                return
+            raise AccessDenied(masked)
         except (AccessDenied, StoreError) as error:
             if answered:
                 raise
             reply = await pipeline.interrupt(incoming, error)
         finally:
             active_principal.reset(token)
-            incoming.principal._answers = None
+            principal._answers = None
     await refuse(reply, incoming, send)

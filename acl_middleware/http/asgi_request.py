@@ -20,13 +20,12 @@ ASGIApp = Callable[[Scope, Receive, Send], Awaitable[None]]
 class Tape:
     """Keeps what is read of a body before the decision, so that the handler can read it from the start."""
 
-    data: bytearray | None = None
-    _complete = False
-    _position = 0
-
     def __init__(self, receive: Receive, limit: int) -> None:
         self._receive = receive
         self._limit = limit
+        self.data: bytearray | None = None
+        self._complete = False
+        self._position = 0
 
     async def whole(self) -> bytes:
         while not self._complete:
@@ -34,7 +33,6 @@ class Tape:
         return bytes(self._within_limit())
 
     async def receive(self) -> Message:
-        """For the request object that `identify` and resolvers get."""
         if not self._complete and self._position == len(self.data or b""):
             await self._record()
         chunk = bytes(self._within_limit()[self._position :])
@@ -67,9 +65,19 @@ class ASGIIncoming(Incoming):
     def __init__(self, guard: Guard, scope: Scope, receive: Receive, values: Mapping[str, Any]) -> None:
         self.request = self.carrier = scope
         self.values = values
-        self.tape = Tape(receive, guard._pipeline.max_body)
         self.websocket = scope["type"] == "websocket"
-        scope[GUARD_KEY] = guard
+        self.tape: Tape | None = None
+        """Made only once something reads the body."""
+        self._receive = receive
+        self._guard = scope[GUARD_KEY] = guard
+
+    def receive(self) -> Awaitable[Message]:
+        """For the request object that `identify` and resolvers get."""
+        return self._taped().receive()
+
+    def _taped(self) -> Tape:
+        self.tape = self.tape or Tape(self._receive, self._guard._pipeline.max_body)
+        return self.tape
 
     @property
     def method(self) -> str:
@@ -91,7 +99,7 @@ class ASGIIncoming(Incoming):
 
     async def body(self, limit: int) -> bytes:
         length = self.declared_length(limit)
-        data = await self.tape.whole()
+        data = await self._taped().whole()
         if data and length is None:
             # Django reads no multipart form without it, not even one that we have checked.
             kept = [header for header in self.carrier["headers"] if header[0].lower() != b"transfer-encoding"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Final
@@ -32,11 +33,13 @@ class Audit:
     """The keys of the entries that fit no route."""
 
     def __str__(self) -> str:
-        lines = [
+        return "\n".join(self._findings()) or "Every route is mapped, and every entry fits a route."
+
+    def _findings(self) -> list[str]:
+        return [
             *(f"The route {printable(route)} is not mapped." for route in self.unmapped),
             *(f"The entry {printable(key)} fits no route." for key in self.unused),
         ]
-        return "\n".join(lines) or "Every route is mapped, and every entry fits a route."
 
 
 @dataclass(frozen=True)
@@ -78,20 +81,24 @@ class Guard:
         raise NotImplementedError
 
     def _check_routes_so_far(self) -> None:
-        if problems := Binding(self._acl.policy, self._routes(), complete=False).problems:
-            raise PolicyError(problems)
+        """An entry that fits no route yet is not reported, because its route may still be added."""
+        binding = Binding(self._acl.policy, self._routes(), complete=False)
+        if binding.problems:
+            raise PolicyError(binding.problems)
+        self._log_once(logging.WARNING, Audit(_audit(binding).unmapped, [])._findings())
 
     def _bind(self, routes: Sequence[AppRoute]) -> Binding:
-        """Bind the routes that are about to be served, and log each finding once."""
+        """Bind the routes that are about to be served."""
         binding = Binding(self._acl.policy, routes)
-        audit = _audit(binding)
-        findings = str(audit).splitlines() if audit.unmapped or audit.unused else []
-        for log, lines in ((logger.error, binding.problems), (logger.warning, findings)):
-            for line in lines:
-                if line not in self._logged:
-                    self._logged.add(line)
-                    log("%s", line)
+        self._log_once(logging.ERROR, binding.problems)
+        self._log_once(logging.WARNING, _audit(binding)._findings())
         return binding
+
+    def _log_once(self, level: int, lines: Sequence[str]) -> None:
+        for line in lines:
+            if line not in self._logged:
+                self._logged.add(line)
+                logger.log(level, "%s", line)
 
 
 def _audit(binding: Binding) -> Audit:

@@ -44,7 +44,7 @@ class Incoming:
     """The path's parameters, under the application's names."""
     principal: Principal
     """Set by the pipeline."""
-    websocket = False
+    websocket: bool
 
     @property
     def method(self) -> str:

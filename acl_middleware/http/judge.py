@@ -42,10 +42,11 @@ class Judge:
 
     def recall(self, plan: Plan, incoming: Incoming) -> Decision | None:
         """What `decide` would say, if the rule is of the commonest kind and the checker knows the answer."""
-        if plan.shortcut is None or self._restrictions.exist:
+        if plan.shortcut is None:
             return None
-        action, prefix, name = plan.shortcut
-        parameter = plan.parameters[name]
+        action, prefix, parameter = plan.shortcut
+        if self._restrictions.exist and self._restrictions.bear_on(action, prefix):
+            return None
         value = incoming.path_value(parameter.name)
         if not (value.bit_length() < 64 if type(value) is int else type(value) is str and parameter.converter == "str"):
             return None

@@ -30,6 +30,9 @@ OnDecision = Callable[[Principal, Decision], object]
 
 logger: Final = logging.getLogger("acl_middleware")
 
+_PLAIN_IDENTITIES: Final = frozenset({str, int, type(None)})
+"""Not worth the slow test for an awaitable."""
+
 _UNDECIDED: Final = plain_decision(False, "route", "the request has not been decided.")
 
 
@@ -114,14 +117,13 @@ class Pipeline:
         principal.decision = _UNDECIDED
         if not incoming.websocket:
             principal._answers = {}
-        public = plan.rule is not None and plan.rule.access == "public"
         try:
-            if not public or self._identify_is_async:
+            if not plan.public or self._identify_is_async:
                 identity = identify(incoming.request)
-                if type(identity) is not str and identity is not None and isawaitable(identity):
+                if type(identity) not in _PLAIN_IDENTITIES and isawaitable(identity):
                     identity = await identity
                 principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
-            known = PUBLIC if public else self._judge.recall(plan, incoming)
+            known = PUBLIC if plan.public else self._judge.recall(plan, incoming)
             principal.decision = known if known is not None else await self._judge.decide(self._runner, plan, incoming)
         except Unreadable as fault:
             principal.decision = plain_decision(False, "route", fault.reason, principal._facts)

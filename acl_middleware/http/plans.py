@@ -22,16 +22,18 @@ class Plan:
     route: AppRoute | None = None
     broken: bool = False
     """The origin is a mistake in the policy. That is an error, which not even report mode lets through."""
+    public: bool = field(init=False)
     reads_body: bool = field(init=False)
-    shortcut: tuple[str, str, str] | None = field(init=False)
+    shortcut: tuple[str, str, PathParameter] | None = field(init=False)
     """For the commonest rule, an action on `prefix{name}` and no more: those three."""
 
     def __post_init__(self) -> None:
+        self.public = self.rule is not None and self.rule.access == "public"
         self.reads_body = self.rule is not None and reads_body(self.rule)
         self.shortcut = None
         match self.rule:
             case Rule("checked", str(action), (str(prefix), Placeholder("path", name)), None, None, None):
-                self.shortcut = action, prefix, name
+                self.shortcut = action, prefix, self.parameters[name]
 
     @classmethod
     def of_entry(cls, entry: Route, route: AppRoute | None = None) -> Plan:

@@ -54,6 +54,13 @@ class Restrictions:
         self._known_types = {name.casefold() for name in (*policy.controllers, *(r.type for r in rules if r.type))}
         self._known_types.discard(ANY_CONTROLLER)
         self._by_action: dict[Action, Sequence[Restriction]] = {}
+        self._bearing: dict[tuple[str, str], bool] = {}
+
+    def bear_on(self, action: str, prefix: str) -> bool:
+        """Whether any rule hangs over an action on the objects whose names start with a prefix, such as `doc:`."""
+        if (action, prefix) not in self._bearing:
+            self._bearing[action, prefix] = bool(self.on_action(self._policy.action(action, prefix.partition(":")[0])))
+        return self._bearing[action, prefix]
 
     def on_paths(self, paths: Iterable[Segments]) -> Sequence[Restriction]:
         """The rules on every prefix of the paths, shortest first."""

@@ -11,6 +11,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 from werkzeug.wrappers import Request
 from werkzeug.wsgi import ClosingIterator
 
+from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import AccessDenied, StoreError
 from acl_middleware.http.guards import Trial
 from acl_middleware.http.limits import MAX_BODY
@@ -79,6 +80,8 @@ class _Exchange:
         self._incoming = incoming
         self._start_response = start_response
         self._started = False
+        self._masked: Decision | None = None
+        """The refusal behind the application's 500, which is not sent."""
         self._response: Iterable[bytes] = ()
 
     def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
@@ -87,7 +90,7 @@ class _Exchange:
         except (AccessDenied, StoreError) as error:
             return self._interrupt(error)
         # Servers send these two faster when they recognize them, and neither runs application code.
-        if type(response) in (list, environ.get("wsgi.file_wrapper")):
+        if type(response) in (list, environ.get("wsgi.file_wrapper")) and self._masked is None:
             self._incoming.principal._answers = None
             return response
         self._response = response
@@ -100,8 +103,10 @@ class _Exchange:
     def __iter__(self) -> Iterator[bytes]:
         try:
             chunks = self._as_caller(iter, self._response)
-            while (chunk := self._as_caller(next, chunks, None)) is not None:
+            while (chunk := self._as_caller(next, chunks, None)) is not None and self._masked is None:
                 yield chunk
+            if self._masked is not None:
+                raise AccessDenied(self._masked)
         except (AccessDenied, StoreError) as error:
             yield from self._interrupt(error)
 
@@ -113,9 +118,12 @@ class _Exchange:
         finally:
             self._incoming.principal._answers = None
 
-    def _start(self, *arguments: Any, **keywords: Any) -> Callable[[bytes], object]:
+    def _start(self, status: str, *arguments: Any, **keywords: Any) -> Callable[[bytes], object]:
+        self._masked = self._incoming.principal._denial if status.startswith("500") else None
+        if self._masked is not None:
+            return lambda chunk: None
         self._started = True
-        return self._start_response(*arguments, **keywords)
+        return self._start_response(status, *arguments, **keywords)
 
     def _as_caller(self, function: Callable[..., Any], *arguments: Any) -> Any:
         token = active_principal.set(self._incoming.principal)

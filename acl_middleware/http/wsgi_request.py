@@ -25,6 +25,7 @@ class WSGIIncoming(Incoming):
         self.request = request
         self.carrier = request.environ
         self.values = values
+        self.websocket = False
         self.carrier[GUARD_KEY] = guard
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -54,7 +55,7 @@ def protect(
         raise InvalidInputError("The application is already protected.")
     guard = _FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
     guard._check_routes_so_far()
-    app.dispatch_request = guard._dispatch  # type: ignore[method-assign]
+    guard._install()
     setattr(app, GUARD_ATTRIBUTE, guard)
     return guard
 
@@ -76,26 +77,45 @@ class _FlaskGuard(Guard):
     def __init__(self, app: Flask, acl: ACL, settings: Settings) -> None:
         super().__init__(acl, settings, asynchronous=False)
         self._app = app
-        self._run_view: Callable[..., Any] = app.dispatch_request
+        self._installed: object = None
+        self._installing = threading.Lock()
         # By id, because rules cannot be hashed. Each value holds its rule, so that the id is not reused.
         self._bound: dict[int, tuple[Rule, object, Plans]] | None = None
 
     def _routes(self) -> Sequence[AppRoute]:
         return app_routes(self._app)
 
-    def _dispatch(self, *arguments: Any) -> Any:
+    def _install(self) -> None:
+        app, handle_request = self._app, self._app.full_dispatch_request
+
+        def full_dispatch_request(*arguments: Any) -> Any:
+            # Flask-DebugToolbar replaces `dispatch_request` with one that calls the view by itself.
+            if app.dispatch_request is not self._installed:
+                self._stand_in_front()
+            return handle_request(*arguments)
+
+        self._stand_in_front()
+        app.full_dispatch_request = full_dispatch_request  # type: ignore[method-assign]
+
+    def _stand_in_front(self) -> None:
+        with self._installing:
+            if self._app.dispatch_request is not self._installed:
+                dispatch = partial(self._dispatch, self._app.dispatch_request)
+                self._installed = self._app.dispatch_request = dispatch  # type: ignore[method-assign]
+
+    def _dispatch(self, run_view: Callable[..., Any], *arguments: Any) -> Any:
         request = _current_request()
         located = self._locate(request)
         if located is None:
             if request.routing_exception is not None:
                 self._app.raise_routing_exception(request)
-            return self._run_view(*arguments)  # Flask's own answer to OPTIONS.
+            return run_view(*arguments)  # Flask's own answer to OPTIONS.
         plan, incoming = located
         reply = finish(self._pipeline.admit(plan, incoming))
         if reply is None:
             token = active_principal.set(incoming.principal)
             try:
-                return self._run_view(*arguments)
+                return run_view(*arguments)
             except (AccessDenied, StoreError) as error:
                 reply = finish(self._pipeline.interrupt(incoming, error))
             finally:
@@ -131,7 +151,10 @@ class _FlaskGuard(Guard):
         discard = partial(incoming.discard_upload, lambda: incoming.request.stream, self._pipeline.max_body)
 
         @flask.after_this_request
-        def discard_once_sent(answer: flask.Response) -> flask.Response:
+        def complete(answer: flask.Response) -> flask.Response:
+            if answer.status_code == reply.status:  # An error handler may have made it, without our challenge.
+                for name, value in reply.headers:
+                    answer.headers.setdefault(name, value)
             answer.call_on_close(discard)
             return answer
 

@@ -119,6 +119,12 @@ def has_own_default(router: Router) -> bool:
     return getattr(default, "__func__", None) is not Router.not_found
 
 
+def routes_by_itself(router: Router) -> bool:
+    """Whether a subclass has taken over the routing, and so may run routes that have no gate."""
+    own = [cls for cls in type(router).__mro__ if cls.__module__.partition(".")[0] not in ("starlette", "fastapi")]
+    return any(name in vars(cls) for cls in own for name in ("__call__", "app"))
+
+
 def gate_route(route: Any, key: Hashable = None) -> Any:
     handle = route.handle
     if isinstance(handle, Gate):

@@ -28,7 +28,7 @@ from acl_middleware.http.routes import AppRoute
 from acl_middleware.names import quoted
 from acl_middleware.principal import Principal, active_principal
 from acl_starlette.conversion import PathFields, converted
-from acl_starlette.gates import POSITION_KEY
+from acl_starlette.gates import POSITION_KEY, routes_by_itself
 from acl_starlette.positions import MOUNTS_KEY, RouterPosition, prepare, values_below
 from acl_starlette.routes import Leaf, Scanner, app_routes
 
@@ -60,10 +60,14 @@ def protect(
         )
     if hasattr(app, GUARD_ATTRIBUTE):
         raise InvalidInputError("The application is already protected.")
+    if routes_by_itself(app.router):
+        raise InvalidInputError(
+            f"{type(app.router).__name__} routes requests in its own way, which protect() cannot follow. "
+            "Use ASGIMiddleware."
+        )
     guard = _StarletteGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
     guard._check_routes_so_far()
-    app.router.middleware_stack = guard._enter  # type: ignore[assignment]
-    setattr(app.router, GUARD_ATTRIBUTE, guard)
+    guard._install()
     setattr(app, GUARD_ATTRIBUTE, guard)
     return guard
 
@@ -87,6 +91,18 @@ class _StarletteGuard(Guard):
 
     def _routes(self) -> Sequence[AppRoute]:
         return app_routes(self._app)
+
+    def _install(self) -> None:
+        app, build = self._app, self._app.build_middleware_stack
+
+        def build_middleware_stack() -> ASGIApp:
+            if app.router is not self._router:
+                raise InvalidInputError("app.router was replaced after protect(). Call protect() afterwards.")
+            return build()
+
+        app.build_middleware_stack = build_middleware_stack  # type: ignore[method-assign]
+        self._router.middleware_stack = self._enter  # type: ignore[assignment]
+        setattr(self._router, GUARD_ATTRIBUTE, self)
 
     def _enter(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         if scope["type"] == "lifespan":
@@ -121,7 +137,7 @@ class _StarletteGuard(Guard):
         if incoming.websocket:
             incoming.request, plan = WebSocket(scope, receive, send), plans.websocket
         else:
-            incoming.request, plan = Request(scope, incoming.tape.receive), plans.http(scope["method"])
+            incoming.request, plan = Request(scope, incoming.receive), plans.http(scope["method"])
             if leaf.wrapped and any(plans.http(method) is not plan for method in overriding_methods(incoming)):
                 plan = OVERRIDDEN
         if plan.route is not None and plan.route.group:

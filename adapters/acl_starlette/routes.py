@@ -18,7 +18,15 @@ from acl_middleware.http.marks import view_name
 from acl_middleware.http.routes import AppRoute, Path, joined
 from acl_middleware.policy.requests import PathParameter
 from acl_starlette.conversion import PathFields, path_fields
-from acl_starlette.gates import DEFAULT, FRONTEND, Gate, has_own_default, is_included_router, route_that_runs
+from acl_starlette.gates import (
+    DEFAULT,
+    FRONTEND,
+    Gate,
+    has_own_default,
+    is_included_router,
+    route_that_runs,
+    routes_by_itself,
+)
 
 REST: Final = "rest"
 
@@ -131,6 +139,7 @@ class Scanner:
         router = app.router if isinstance(app, Starlette) else app
         if (
             not (plain and isinstance(router, Router) and _leads_to(route.app, app))
+            or routes_by_itself(router)
             or hasattr(router, GUARD_ATTRIBUTE)
             or any(router is above for above in place.routers)
         ):

@@ -67,6 +67,16 @@ def test_a_rule_or_view_put_in_after_the_first_request(app):
     assert [app.status("GET /a", "boss"), app.status("GET /b", "boss")] == [403, 403]
 
 
+@pytest.mark.parametrize("calls_the_original", [False, True])
+def test_an_extension_that_replaces_dispatch_request_gets_no_way_around(app, calls_the_original):
+    app.view("/docs/<id>")
+    app.guarded({"GET /docs/{id}": DISPLAY})
+    original = app.dispatch_request if calls_the_original else functools.partial(flask.Flask.dispatch_request, app)
+    for _ in range(2):
+        app.dispatch_request = lambda *arguments: original(*arguments)
+        assert [app.status("GET /docs/8", "bob"), app.status("GET /docs/7", "bob")] == [403, 200]
+
+
 def test_static_files(tmp_path):
     (tmp_path / "site.css").write_text("body {}")
     for routes, status in (({}, 403), ({"GET /static/{rest:path}": "public"}, 200)):
@@ -162,6 +172,8 @@ def test_the_audit_is_logged_once(app, caplog):
     app.view("/docs/<int:id>", methods=["GET", "PUT"])
     audit = app.guarded({"GET /docs/{id}": DISPLAY, "GET /gone": "public"}).audit()
     assert (audit.unmapped, audit.unused) == (["PUT /docs/{id:int}"], ["GET /gone"])
+    assert "The route PUT /docs/{id:int} is not mapped." in caplog.messages
+    assert "GET /gone" not in caplog.text, "its route might still be added"
     for _ in range(2):
         app.status("GET /docs/7", "bob")
     assert [caplog.messages.count(line) for line in str(audit).splitlines()] == [1, 1]
@@ -207,6 +219,14 @@ def test_error_handlers_answer_and_may_ask_for_the_principal(app):
     app.guarded({"GET /docs/{id}": DISPLAY})
     bodies = [call_wsgi(app, "GET", path, headers={"x-user": "bob"}).body for path in ("/docs/8", "/nowhere")]
     assert (bodies, app.ran) == ([b"user:bob: 403", b"user:bob: 404"], [])
+
+
+def test_an_error_handlers_answer_keeps_the_challenge(app):
+    app.view("/me")
+    app.register_error_handler(401, lambda error: ("Who are you?", 401))
+    app.guarded({"GET /me": "authenticated"}, challenge="Bearer")
+    answer = call_wsgi(app, "GET", "/me")
+    assert (answer.body, answer.headers["www-authenticate"], app.ran) == (b"Who are you?", "Bearer", [])
 
 
 @pytest.mark.parametrize("read", [lambda request: request.form, lambda request: request.get_data()])

@@ -297,6 +297,26 @@ def test_a_mistake_in_later_routes_fails_the_start_up(probe):
     assert sent == ["lifespan.startup.failed"]
 
 
+@pytest.mark.parametrize("name", ["app", "__call__"])
+def test_a_router_that_routes_in_its_own_way_is_not_trusted(probe, name):
+    hidden = Route("/{id}", probe.handler())
+    router = type("Versioned", (Router,), {name: lambda self, *arguments: hidden(*arguments)})()
+    assert probe.protect(Starlette(routes=[Mount("/docs", router)])).audit().unmapped == ["* /docs/{rest:path}"]
+    assert probe.statuses("boss", "GET /docs/7") == [403]
+    app = Starlette()
+    app.router = router
+    with pytest.raises(InvalidInputError, match="Versioned routes requests in its own way"):
+        probe.protect(app)
+
+
+def test_a_router_put_in_after_protect_serves_nothing(probe):
+    probe.protect(Starlette())
+    probe.app.router = Router([Route("/", probe.handler())])
+    with pytest.raises(InvalidInputError, match="replaced after protect"):
+        probe.statuses("boss", "GET /")
+    assert not probe.ran
+
+
 def test_misuse(probe):
     with pytest.raises(RuntimeError, match="needs a request"):
         current_principal()

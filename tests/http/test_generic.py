@@ -2,10 +2,14 @@
 
 import asyncio
 import io
+from contextlib import suppress
 from wsgiref.util import FileWrapper
 from wsgiref.validate import validator
 
 import pytest
+from starlette.routing import Mount, Router
+from werkzeug.middleware.dispatcher import DispatcherMiddleware
+from werkzeug.middleware.proxy_fix import ProxyFix
 
 from acl_middleware.errors import AccessDenied, InvalidInputError
 from acl_middleware.http import ASGIMiddleware, WSGIMiddleware
@@ -102,6 +106,34 @@ def test_access_denied_after_start_response_replaces_the_headers():
 
     answer = call_wsgi(wsgi(app), "GET", "/docs/7", headers=BOB)
     assert (answer.status, answer.json()["title"]) == (403, "Forbidden")
+
+
+@pytest.mark.parametrize("status", ["200 OK", "500 Internal Server Error"])
+@pytest.mark.parametrize("collect", [list, iter])
+def test_a_caught_access_denied_replaces_only_a_500(status, collect):
+    def respond(environ, start_response):
+        with suppress(AccessDenied):
+            environ["acl.principal"].require("edit")
+        start_response(status, TEXT)
+        yield b"own answer"
+
+    app = validator(wsgi(lambda *arguments: collect(respond(*arguments))))
+    answer = call_wsgi(app, "GET", "/docs/7", headers=BOB)
+    assert (answer.status, b"own answer" in answer.body) == ((200, True) if status == "200 OK" else (403, False))
+
+
+def test_under_a_dispatcher_and_proxyfix():
+    site = Site("wsgi", library(ROUTES))
+    site.app = ProxyFix(DispatcherMiddleware(None, {"/d": site.app}), x_prefix=1)
+    site.allows("GET /d/docs/7", "bob", headers={"x-forwarded-prefix": "/docs/8"})
+    site.refuses("GET /d/docs/8", "bob", headers={"x-forwarded-prefix": "/docs/7"})
+
+
+def test_mounted_under_a_prefix():
+    site = Site("asgi", library(ROUTES))
+    site.app = Router([Mount("/d", site.app)])
+    site.allows("GET /d/docs/7", "bob")
+    site.refuses("GET /d/docs/8", "bob")
 
 
 def test_a_body_of_uncertain_length_is_not_guessed_at():

@@ -1,19 +1,20 @@
 """The generic middlewares around real Django and Quart applications."""
 
 import asyncio
+from functools import partial
 
 import pytest
+import quart
 
 from acl_middleware.http import ASGIMiddleware, WSGIMiddleware
 from tests.http.clients import call_asgi, call_wsgi, converse, make_scope
 from tests.http.sites import DISPLAY, from_header, library
 from tests.http.test_parameters import FORM, ID, MULTIPART, multipart
 
-django = pytest.importorskip("django")
-quart = pytest.importorskip("quart")
-
 ROUTES = {
     "GET /docs/{id:int}": DISPLAY,
+    "GET /edit/{id:int}": DISPLAY,
+    "GET /broken": "public",
     "WS /live/{id:int}": DISPLAY,
     "POST /save": {"action": "display", "object": "doc:{form.id}"},
 }
@@ -33,9 +34,14 @@ def django_app(asynchronous):
         ran.append((principal.target, f"doc:{id or request.POST.get('id')}"))
         return HttpResponse("ok")
 
+    def edit(request, id):
+        (request.scope if asynchronous else request.environ)["acl.principal"].require("edit")
+        return HttpResponse("edited")
+
     if not settings.configured:
         settings.configure(ALLOWED_HOSTS=["localhost"], LOGGING_CONFIG=None)
     patterns = [path("docs/<int:id>", view), path("save", view), path("secret", view)]
+    patterns += [path("edit/<int:id>", edit), path("broken", lambda request: 1 / 0)]
     settings.ROOT_URLCONF = type("URLs", (), {"urlpatterns": patterns})
     return get_asgi_application() if asynchronous else get_wsgi_application()
 
@@ -50,6 +56,15 @@ def quart_app():
         ran.append((quart.request.scope["acl.principal"].target, f"doc:{id or (await quart.request.form).get('id')}"))
         return "ok"
 
+    @app.get("/edit/<int:id>")
+    async def edit(id):
+        await quart.request.scope["acl.principal"].aio.require("edit")
+        return "edited"
+
+    @app.get("/broken")
+    async def broken():
+        return 1 / 0
+
     @app.websocket("/live/<int:id>")
     async def live(id):
         await quart.websocket.send(quart.websocket.scope["acl.principal"].target)
@@ -57,16 +72,18 @@ def quart_app():
     return app
 
 
-@pytest.mark.parametrize("framework", ["django-wsgi", "django-asgi", "quart"])
-@pytest.mark.parametrize("root", ["", "/d"])
-def test_a_handler_runs_only_on_the_object_that_was_allowed(framework, root):
-    inner = quart_app() if framework == "quart" else django_app(framework == "django-asgi")
-    middleware, call = (WSGIMiddleware, call_wsgi) if framework == "django-wsgi" else (ASGIMiddleware, call_asgi)
-    app = middleware(inner, library(ROUTES), identify=from_header)
+@pytest.fixture(params=["django-wsgi", "django-asgi", "quart"])
+def call(request):
+    inner = quart_app() if request.param == "quart" else django_app(request.param == "django-asgi")
+    middleware, call = (WSGIMiddleware, call_wsgi) if request.param == "django-wsgi" else (ASGIMiddleware, call_asgi)
+    return partial(call, middleware(inner, library(ROUTES), identify=from_header))
 
+
+@pytest.mark.parametrize("root", ["", "/d"])
+def test_a_handler_runs_only_on_the_object_that_was_allowed(call, root):
     def send(method, url, headers=None, **details):
         ran.clear()
-        return call(app, method, url, headers={"x-user": "bob", **(headers or {})}, root=root, **details).status, ran
+        return call(method, url, headers={"x-user": "bob", **(headers or {})}, root=root, **details).status, ran
 
     allowed, refused = (200, [("doc:7", "doc:7")]), (403, [])
     assert send("GET", "/docs/7") == allowed
@@ -76,6 +93,12 @@ def test_a_handler_runs_only_on_the_object_that_was_allowed(framework, root):
         for chunked in (False, True):
             assert send("POST", "/save", headers, body=template.replace(b"N", b"7"), chunked=chunked) == allowed
             assert send("POST", "/save", headers, body=template.replace(b"N", b"8"), chunked=chunked) == refused
+
+
+def test_access_denied_is_a_refusal_although_the_framework_makes_a_500_of_it(call):
+    assert call("GET", "/edit/7", headers={"x-user": "alice"}).body == b"edited"
+    assert call("GET", "/edit/7", headers={"x-user": "bob"}) == call("GET", "/edit/8", headers={"x-user": "bob"})
+    assert call("GET", "/broken").status == 500
 
 
 def test_a_quart_websocket():

@@ -131,8 +131,6 @@ SCRAPS = [
 
 @pytest.mark.parametrize("framework_reads", [werkzeug_reads, starlette_reads, django_reads])
 def test_a_value_that_the_guard_accepts_is_the_value_that_the_framework_reads(framework_reads):
-    if framework_reads is django_reads:
-        pytest.importorskip("django")
     rng, accepted = random.Random(0), 0
     for _ in range(4000):
         headers, body = rng.choice(FORMS)

@@ -44,6 +44,24 @@ def test_every_level_must_pass_and_the_refusal_names_the_first_failure(kind):
     assert site.allows("POST /docs/7", "alice").principal.decision.explain().count("Restriction:") == 3
 
 
+def test_a_remembered_decision_of_the_tiers_skips_no_rule(kind):
+    site = build(kind, {"editor/news/doc/edit": needs("staff")})
+    for _ in range(3):
+        assert site.acl.check("user:alice", "edit", "doc:7")
+        site.allows("GET /docs/7", "alice")
+        site.refuses("POST /docs/7", "alice")
+
+
+def test_a_rule_may_name_an_action_that_expand_types_declares(kind):
+    rules = {name: {"parameters": {"type": name}, "actions": [f"make_type:doc.{name}"]} for name in ("photo", "video")}
+    acl = library(ROUTES, controllers=NEWS, actions={"make": {"expand_types": "doc"}}, restrictions={"new": rules})
+    acl.grant_action("user:alice", "make_type:doc.photo")
+    site = Site(kind, acl)
+    site.allows("GET /app/new?type=photo", "alice")
+    for query in ("type=video", "type=VIDEO", "type=other", ""):
+        site.refuses(f"GET /app/new?{query}", "alice")
+
+
 def test_a_restriction_never_makes_up_for_a_tier_and_a_root_role_skips_it(kind):
     site = build(kind, {"editor": needs("staff")}, "staff")
     site.refuses("GET /docs/8", "alice")
@@ -195,18 +213,13 @@ def collectiveaccess(request):
     own = {"unrestricted": request.param, "routes": {"GET,POST /{path:path}": {"restriction": "{path}"}}}
     acl = memory_acl([folder / "access_restrictions.conf", folder / "user_actions.conf", own])
     cases = [json.loads(line) for line in (folder / "cases.jsonl").read_text().splitlines()]
-    declared = acl.policy.action_names("*")
     with acl.transaction() as tx:
         for number, case in enumerate(cases):
             for action in case["granted"]:
                 if action == "is_administrator":
                     tx.assign(f"user:{number}", "role:manager", "root")
-                elif action in declared:
+                else:
                     tx.grant_action(f"user:{number}", action)
-            # The original's answers are for a caller with these actions and none of the default ones.
-            for action in declared - set(case["granted"]):
-                if acl.policy.action(action).declarations[0].allow:
-                    tx.deny_action(f"user:{number}", action)
     return acl, cases
 
 

@@ -3,6 +3,7 @@
 from uuid import UUID
 
 import pytest
+from starlette.middleware.cors import CORSMiddleware
 
 from tests.http.sites import ASGI_KINDS, DELETE, DISPLAY, EDIT, GENERIC_KINDS, Site, library
 
@@ -97,6 +98,27 @@ def test_another_spelling_is_decided_as_the_handlers_object_or_refused(site, pat
 @pytest.mark.parametrize("key", ["9" * 5000, "%00", "a" * 201])
 def test_a_key_that_no_object_can_have_is_a_bad_request(kind, key):
     Site(kind, library({"GET /docs/{id}": DISPLAY})).refuses(f"GET /docs/{key}", "boss", status=None)
+
+
+def test_a_number_too_long_for_python_is_no_error_of_ours(site):
+    request = f"GET /docs/{'7' * 5000}"
+    if site.kind == "starlette":
+        with pytest.raises(ValueError, match="digits") as failure:
+            site.send(request, "boss")
+        assert (failure.traceback[-1].path.name, site.calls) == ("convertors.py", [])
+    else:
+        site.refuses(request, "boss", status=None)
+
+
+def test_an_options_handler_is_guarded_and_a_preflight_in_front_of_it_is_not(kind):
+    site = Site(kind, library({"OPTIONS /docs/{id}": DISPLAY}), ["OPTIONS /docs/{id}", "OPTIONS /own"])
+    site.allows("OPTIONS /docs/7", "bob")
+    preflight = {"origin": "http://localhost:3000", "access-control-request-method": "GET"}
+    for path in ("/docs/8", "/own"):
+        site.refuses(f"OPTIONS {path}", "bob", headers=preflight)
+    if kind in ASGI_KINDS:
+        site.app = CORSMiddleware(site.app, allow_origins=["*"])
+        assert (site.send("OPTIONS /docs/8", headers=preflight).status, site.calls) == (200, [])
 
 
 def test_leading_zeros_never_stand_for_another_object(kind):
