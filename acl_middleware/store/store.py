@@ -16,6 +16,8 @@ from acl_middleware.store import schema
 from acl_middleware.store.cache import Cache
 from acl_middleware.store.changes import Change
 from acl_middleware.store.database import Database
+from acl_middleware.store.writing.ledger import Ledger
+from acl_middleware.store.writing.sql import Sql
 from acl_middleware.store.writing.writer import Writer
 
 T = TypeVar("T")
@@ -49,12 +51,15 @@ class Store:
         return result
 
     async def set_lease(self, runner: Runner, lease: int, actor: str | None) -> None:
-        def announce(writer: Writer) -> int:
-            writer.ledger.set_lease(lease)
-            return writer.ledger.revision
+        """In two steps: writers may shorten their wait only once no reader holds the earlier lease."""
+        revision = await self.write(runner, lambda writer: writer.ledger.set_lease(lease), actor)
 
-        revision = await self.write(runner, announce, actor)
-        await self.write(runner, lambda writer: writer.ledger.settle_lease(revision), actor)
+        def settle(connection: Connection) -> None:
+            ledger = Ledger(Sql(connection), actor)
+            ledger.settle_lease(revision)
+            ledger.close()
+
+        await runner.write(self.database.write, settle)
 
 
 async def wait_out(runner: Runner, wait: float) -> None:

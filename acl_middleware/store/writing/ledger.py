@@ -11,6 +11,7 @@ from sqlalchemy import literal_column, select
 from acl_middleware.errors import StoreError
 from acl_middleware.store import instants
 from acl_middleware.store.dialects import to_json
+from acl_middleware.store.failures import MIGRATE
 from acl_middleware.store.schema import check_format
 from acl_middleware.store.tables import VERSION_TABLE, history, log, state
 from acl_middleware.store.writing.sql import Sql
@@ -31,7 +32,7 @@ class Ledger:
         # Every writer passes this row first and holds it until it commits, so revisions commit in order.
         sql.run(_LOCK)
         if not (rows := sql.rows(_STATE)):
-            raise StoreError("The ACL tables are not set up. Run acl.migrate(), or the command `acl migrate`.")
+            raise StoreError(f"The ACL tables are not set up. {MIGRATE}")
         self._state = rows[0]
         check_format(self._state.version)
         self.revision: int = self._state.revision + 1
@@ -74,15 +75,17 @@ class Ledger:
         """Add lines from another store's history: its columns in order, without the id."""
         self._history += lines
 
-    def set_lease(self, lease: int) -> None:
+    def set_lease(self, lease: int) -> int:
         """Readers may still hold a longer lease, so writers keep the longer wait until `settle_lease`."""
         wait = max(lease, self._state.writer_wait)
         self._settings |= {"lease": lease, "writer_wait": wait, "lease_revision": self.revision}
         if lease != self._state.lease:
             self.record("set_lease", details={"seconds": lease / 1e6})
+        return self.revision
 
     def settle_lease(self, revision: int) -> None:
-        if self._state.lease_revision == revision:
+        """`revision` is what `set_lease` returned. If the lease was set again since, that call settles it."""
+        if self._state.lease_revision == revision and self._state.writer_wait != self._state.lease:
             self._settings["writer_wait"] = self._state.lease
 
     def flush(self) -> None:
