@@ -70,9 +70,7 @@ def test_savepoints(app, acl, session, applied):
         share(acl, session, 5)
     assert app.tree("article") == {}
     session.commit()
-    assert (
-        acl.objects(ANN, "display", "article") == sorted(app.tree("article")) == [f"article:{n}" for n in "125"]
-    )
+    assert acl.objects(ANN, "display", "article") == sorted(app.tree("article")) == [f"article:{n}" for n in "125"]
 
 
 def test_a_released_savepoint_rolls_back_with_its_transaction(app, acl, session):
@@ -282,6 +280,16 @@ def test_a_session_that_has_already_read_sees_later_objects(app, acl, session):
     session.commit()
     assert app.tree("article") == {"article:1": ROOT, "article:2": "folder:3"}
     assert app.readers("article:2") == {BOB}
+
+
+def test_two_sessions_make_the_same_move(app, session):
+    app.add(Article(id=1, folder_id=1))
+    article = session.get(Article, 1)
+    with app.Session.begin() as other:
+        other.get(Article, 1).folder_id = 2
+    article.folder_id = 2
+    session.commit()
+    assert app.readers("article:1") == {BOB}
 
 
 def test_an_autocommit_session_cannot_commit_half(app, acl, session):

@@ -42,7 +42,11 @@ class Binding:
     @cached_property
     def identifying(self) -> frozenset[str]:
         """The attributes that an object's name is made from."""
-        kind = [] if self.mapper.polymorphic_on is None else [discriminator(self.mapper.class_).key]
+        kind = (
+            []
+            if self.mapper.polymorphic_on is None or self.mapper.concrete
+            else [discriminator(self.mapper.class_).key]
+        )
         return frozenset([*self.key_attributes, *kind])
 
     @cached_property
@@ -135,7 +139,7 @@ class Bindings:
     def under(self, mapper: Mapper[Any]) -> dict[Binding, list[Any] | None]:
         """The bindings that a model's rows may have, each with its discriminator values; None if it has them all."""
         kinds = [m for m in mapper.self_and_descendants if m is mapper or not m.concrete]
-        if mapper.with_polymorphic and len(kinds) < len(mapper.self_and_descendants):
+        if len(kinds) < len(mapper.self_and_descendants) and _loads_subclasses(mapper):
             raise InvalidInputError(
                 f"{mapper.class_.__name__} also loads the rows of concrete subclasses, whose keys may equal its own. "
                 "Such a model cannot be bound or filtered."
@@ -175,6 +179,11 @@ class Bindings:
         if (binding := self.of(state.mapper)) is None:
             raise InvalidInputError(f"The model {type(obj).__name__} is not bound. Bind it with acl.bind.")
         return binding, state
+
+
+def _loads_subclasses(mapper: Mapper[Any]) -> bool:
+    mapper.registry.configure(cascade=True)  # ConcreteBase sets it up only then
+    return bool(mapper.with_polymorphic)
 
 
 def _only_equates_columns(condition: Any) -> bool:

@@ -82,7 +82,7 @@ class BulkGuard:
     def _after(self, connection: Connection, clause: Any, *rest: Any) -> None:
         if self._doomed and self._doomed[0] is clause:
             names, self._doomed = self._doomed[1], None
-            alive = Places(self._bindings, connection).of(names, latest=True)
+            alive = Places(self._bindings, connection).of(names)
             self._deleted(list(self._sessions)[-1], names - alive.keys())
 
 

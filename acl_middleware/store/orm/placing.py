@@ -82,7 +82,7 @@ class Placer:
     def settle(self) -> None:
         """After the last move. What still cannot go to its place is in a real cycle."""
         parked, self._parked = self._parked, set()
-        self._place(self._places.of(parked, latest=True))
+        self._place(self._places.of(parked))
         if self._parked:
             raise _cycle(min(self._parked))
 
@@ -141,7 +141,7 @@ class Placer:
         while latest:
             self._tree.load([*latest, *latest.values()])
             unknown = {p for p in latest.values() if p not in wanted and not self._tree.find(p)}
-            found = self._places.of(unknown, latest=True)
+            found = self._places.of(unknown)
             gone = {parent for parent in unknown if parent not in found and self._bindings.covers(parent)}
             wanted |= {name: ROOT for name, parent in latest.items() if parent in gone} | found
             latest = found
@@ -155,7 +155,10 @@ class Placer:
         for name in ordered:
             ordered += children.get(name, ())
         if len(ordered) < len(places):
-            raise _cycle(min(places.keys() - set(ordered)))
+            name = min(places.keys() - set(ordered))
+            for _ in places:  # it may only hang below the cycle
+                name = places[name]
+            raise _cycle(name)
         return ordered
 
     def _remove(self, stored: Iterable[Stored]) -> dict[str, str]:
@@ -167,7 +170,7 @@ class Placer:
         level, orphans = list(doomed.values()), {}
         while level:
             children = [child for child in self._tree.children(level) if child.name not in doomed]
-            alive = self._places.of((child.name for child in children), latest=True)
+            alive = self._places.of((child.name for child in children))
             orphans |= alive
             level = [child for child in children if child.name not in alive]
             doomed.update((child.name, child) for child in level)
@@ -184,7 +187,7 @@ class Placer:
         page = select(name).where(name < f"{binding.controller};").order_by(name).limit(BATCH)
         while names := [row[0] for row in self._writer.sql.rows(page.where(name > last))]:
             last = names[-1]
-            alive = self._places.of(names, latest=True)
+            alive = self._places.of(names)
             # A key that no row could have, such as `folder:top` beside integer keys, is the application's own.
             gone = [each for each in names if each not in alive and binding.key.read(each.partition(":")[2])]
             self._tree.load(gone)

@@ -65,15 +65,13 @@ class Places:
         self._bindings = bindings
         self._connection = connection
 
-    def of(self, names: Iterable[str], *, latest: bool = False) -> dict[str, str]:
+    def of(self, names: Iterable[str]) -> dict[str, str]:
         """The parent of each of these objects that has a row."""
         wanted = set(names)
         found: dict[str, str] = {}
         for binding, condition in conditions_for(self._bindings, wanted):
-            query = self._query(binding).where(condition)
-            if latest and self._connection.dialect.name in ("mysql", "mariadb"):
-                query = query.with_for_update(read=True)  # past the snapshot of REPEATABLE READ
-            found.update(pair for pair in self._read(binding, self._connection.execute(query)) if pair[0] in wanted)
+            rows = self._connection.execute(self._query(binding).where(condition))
+            found.update(pair for pair in self._read(binding, rows) if pair[0] in wanted)
         return found
 
     def matching(self, binding: Binding, condition: Any, parameters: Mapping[str, Any]) -> set[str]:
@@ -86,8 +84,6 @@ class Places:
         """Every row of a binding with its parent, by keyset, so that memory stays bounded on any driver."""
         keys = _keys(binding.mapper.class_)
         first = query = self._query(binding).order_by(*keys).limit(size)
-        if self._connection.dialect.name in ("mysql", "mariadb"):
-            first = query = first.with_for_update(read=True)
         while rows := self._connection.execute(query).all():
             yield dict(self._read(binding, rows))
             last = [literal(value, key.type) for key, value in zip(keys, rows[-1], strict=False)]
@@ -102,6 +98,8 @@ class Places:
 
     def _query(self, binding: Binding) -> Select[Any]:
         model, query = binding.mapper.class_, self._own_rows(binding)
+        if self._connection.dialect.name in ("mysql", "mariadb"):
+            query = query.with_for_update(read=True)  # past the snapshot of REPEATABLE READ
         if link := binding.link:
             parent = aliased(link.mapper, flat=True)
             refers = (getattr(model, own) == getattr(parent, theirs) for own, theirs in link.pairs)

@@ -14,7 +14,7 @@ from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTran
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.store.orm.bindings import Binding
-from acl_middleware.store.orm.bulk import BulkGuard
+from acl_middleware.store.orm.bulk import UNTRACKED, BulkGuard
 from acl_middleware.store.orm.rows import Places
 from acl_middleware.store.orm.sessions import Sessions, apply_if_committing, watch_queries
 from acl_middleware.store.orm.timeline import Flushed
@@ -23,7 +23,7 @@ from acl_middleware.store.orm.timeline import Flushed
 @dataclass(slots=True)
 class _Flush:
     context: UOWTransaction
-    inserted: list[str] = field(default_factory=list)
+    inserted: list[tuple[Binding, Any]] = field(default_factory=list)
     moved: set[str] = field(default_factory=set)
     deleted: set[str] = field(default_factory=set)
 
@@ -80,6 +80,9 @@ class Tracker:
     def _before_statement(self, state: ORMExecuteState) -> None:
         for guard in state.session.info.get(self._guards_key, ()):
             guard.join(state.session)
+        if state.is_update and state.execution_options.get(UNTRACKED):
+            # An UPDATE by primary key passes on only the statement's own options.
+            state.statement = state.statement.execution_options(**{UNTRACKED: True})
 
     def _release_connections(self, session: Session, transaction: SessionTransaction) -> None:
         if transaction.parent is None:
@@ -118,7 +121,8 @@ class Tracker:
 
     def _note_insert(self, session: Session, instance: Any) -> None:
         if binding := self._binding(instance):
-            session.info[self._flush_key].inserted.append(binding.name(inspect(instance).identity))
+            # Named later, because an error raised here would leave the identity map half updated.
+            session.info[self._flush_key].inserted.append((binding, inspect(instance).identity))
 
     def _note_delete(self, session: Session, instance: Any) -> None:
         # The event also comes outside a flush, when a bulk delete updates the session.
@@ -130,15 +134,16 @@ class Tracker:
         if flush is None:  # the session is tracked twice over, through its class and a base of it
             return
         journal, places = self.sessions.journal(session), {}
-        if flush.inserted or flush.moved:
-            places = Places(self._bindings, journal.connection(session)).of([*flush.inserted, *flush.moved])
-        if lost := [name for name in flush.inserted if name not in places]:
+        inserted = [binding.name(key) for binding, key in flush.inserted]
+        if inserted or flush.moved:
+            places = Places(self._bindings, journal.connection(session)).of([*inserted, *flush.moved])
+        if lost := [name for name in inserted if name not in places]:
             raise InvalidInputError(
                 f"The new row {quoted(lost[0])} cannot be found again: the database holds another key or type for it."
             )
         moved = {name: places[name] for name in sorted(flush.moved) if name in places}
         journal.awaits_flush = False
-        self._enter(session, {name: places[name] for name in flush.inserted}, moved, flush.deleted)
+        self._enter(session, {name: places[name] for name in inserted}, moved, flush.deleted)
 
     def _enter(
         self, session: Session, inserted: Mapping[str, str], moved: Mapping[str, str], deleted: Set[str]
