@@ -9,6 +9,7 @@ from contextlib import redirect_stdout
 from typing import Any
 
 import click
+from sqlalchemy import event
 
 from acl_middleware.acl import ACL
 from acl_middleware.cli.failures import FINDINGS
@@ -189,6 +190,9 @@ def _decide_request(
 ) -> tuple[Decision, dict[str, Any]]:
     kind = "application/json" if body and body.lstrip().startswith("{") else "application/x-www-form-urlencoded"
     content = (body or "").encode(errors="surrogateescape")
+    if (database := acl._checker.store.database).is_async:
+        # The request runs on an event loop of its own, and a connection cannot be closed once that has ended.
+        event.listen(database.engine, "checkin", lambda connection, entry: entry.close())
     with redirect_stdout(sys.stderr):
         guard = project.guard or policy_guard(acl)
         outcome = decide_request(guard, request, identity, body=content, content_type=kind if body else "")

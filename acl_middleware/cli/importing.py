@@ -41,6 +41,7 @@ def _timezone(context: click.Context, option: click.Parameter, value: str | None
 @click.option("--timezone", metavar="ZONE", callback=_timezone, help="For CSV: the zone of times that name none.")
 @click.option("--date-format", metavar="FORMAT", help="For CSV: how times are spelled, such as %d/%m/%Y.")
 @click.option("--ignore-column", "ignored", metavar="NAME", multiple=True, help="For CSV: skip a column. Repeatable.")
+@click.option("--verbatim", is_flag=True, help="For CSV: keep spaces and unusual characters in cells.")
 @actor_option
 @json_option
 @with_project
@@ -53,6 +54,7 @@ def import_(
     timezone: tzinfo | None,
     date_format: str | None,
     ignored: Sequence[str],
+    verbatim: bool,
     actor: str | None,
     as_json: bool,
 ) -> None:
@@ -67,7 +69,7 @@ def import_(
       party,role,object
       group,member
     """
-    settings = SheetSettings(ignored, timezone, date_format)
+    settings = SheetSettings(ignored, timezone, date_format, verbatim)
     with _rereadable(file) as data, progress.bar("Importing", data.seek(0, io.SEEK_END)) as advance:
         try:
             text = TextFile(data, encoding, advance)
@@ -75,7 +77,9 @@ def import_(
                 raise InvalidInputError("The file is empty.")
             if is_export(text):
                 if settings != SheetSettings():
-                    raise click.UsageError("--timezone, --date-format and --ignore-column are for CSV files.")
+                    raise click.UsageError(
+                        "--timezone, --date-format, --ignore-column and --verbatim are for CSV files."
+                    )
                 summary, result = _load_export(project, text, replace, dry_run)
             elif replace:
                 raise click.UsageError("--replace is for an export. A CSV file adds to what is stored.")
@@ -93,7 +97,7 @@ def import_(
 
 def _load_export(project: Project, text: TextFile, replace: bool, dry_run: bool) -> tuple[str, dict[str, Any]]:
     flags = {"replace": replace, "dry_run": dry_run, "compare": project.has_policy}
-    acl = project.acl(needs_policy=False)
+    acl = project.acl(needs_policy=project.has_policy)
     restored = project.run(acl, lambda calls: import_export(calls._store, calls._runner, text, **flags))
     total = sum(restored.records.values())
     return counted(total, "record"), {"records": total, "undeclared": restored.undeclared}

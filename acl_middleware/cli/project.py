@@ -86,7 +86,7 @@ class Project:
             if not self._database:
                 raise self._missing("store", "--database or ACL_DATABASE_URL")
             _check_url(self._database, may_create)
-            found = ACL(self._database, self.policy if needs_policy or self.has_policy else {})
+            found = ACL(self._database, self.policy if needs_policy else {})
         return found
 
     def run(self, acl: ACL, call: Callable[[AsyncACL], Coroutine[Any, Any, T]], *, hooks: bool = False) -> T:

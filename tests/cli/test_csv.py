@@ -45,6 +45,14 @@ def test_a_code_page_is_named_and_not_guessed(acl):
     assert added(acl) == EXPECTED
 
 
+@pytest.mark.parametrize("user", ["user:zoe\u0308", "user:a\tb", "user:a\xa0b", "user:a\nb"])
+def test_a_name_that_only_looks_right_is_taken_only_verbatim(acl, user):
+    content = f'Party ,permission,object\n"{user}",read,site\nuser:zz ,read,site'
+    assert "pass --verbatim" in acl.error("import -", input=content)
+    acl("import - --verbatim", input=content)
+    assert [party for party, _, _ in added(acl)] == [user, "user:zz "]
+
+
 def test_each_kind_of_sheet(acl_everywhere):
     acl = acl_everywhere
     acl("import -", input="member,group,expires\nuser:bob,group:editors,2090-01-01T01:00+01:00\nuser:eve,group:editors")

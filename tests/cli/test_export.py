@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import signal
 from contextlib import ExitStack
 from datetime import UTC, datetime
@@ -191,6 +192,7 @@ def test_an_export_that_went_through_powershell(acl, encoding):
 
 
 FOLDER = {"type": "object", "object": "folder:1", "parent": "site", "inherit": True}
+CHAIN = [FOLDER | {"object": f"folder:{n + 1}", "parent": f"folder:{n}"} for n in range(1, 300)]
 GRANT = {"type": "grant", "party": "user:a", "permission": "read", "object": "site"}
 EVENT = {"type": "history", "time": "2030-01-01T00:00:00Z", "verb": "grant"}
 
@@ -219,7 +221,7 @@ def access_type(name, *permissions):
         ([FOLDER | {"object": "site"}], "Line 3: Expected an object"),
         ([FOLDER | {"parent": "folder:1"}], "Line 3: No earlier line adds"),
         ([FOLDER, FOLDER], "Line 4: 'folder:1' is given twice"),
-        ([FOLDER, *(FOLDER | {"object": f"folder:{n + 1}", "parent": f"folder:{n}"} for n in range(1, 300))], "250 levels"),
+        ([FOLDER, *CHAIN], "250 levels"),
         ([member("a", "b"), FOLDER, member("b", "a")], "Line 5: 'group:a' cannot be a member of 'group:b'"),
         ([access_type("a", "b"), access_type("b", "a")], "Lines 3 to 4: The types of access make a cycle"),
         ([access_type("a", "full")], "Line 3: The types of access make a cycle"),
@@ -252,6 +254,12 @@ def test_another_format_is_refused(acl):
     assert "An export starts with" in acl.error("import -", input=json.dumps(GRANT))
 
 
+def test_a_broken_policy_does_not_stand_in_the_way_of_a_backup(acl, policy):
+    before = acl.export()
+    policy.write_text("[")
+    assert acl.export() == before
+
+
 def test_an_output_file_is_whole_or_as_it_was(acl, tmp_path):
     acl("export --output backup.jsonl")
     acl("add-object folder:2")
@@ -268,7 +276,7 @@ def test_an_output_file_is_whole_or_as_it_was(acl, tmp_path):
 def test_a_terminal_gets_a_progress_bar_and_ctrl_c_rolls_back(acl, tmp_path):
     need(hasattr(os, "openpty"), "pseudo-terminals")
     before = acl.export()
-    (tmp_path / "big.jsonl").write_text(file_of(*(FOLDER | {"object": f"folder:{n}"} for n in range(200_000))))
+    (tmp_path / "big.jsonl").write_text(file_of(*(FOLDER | {"object": f"folder:{n}"} for n in range(100_000))))
     with ExitStack() as stack:
         screen, terminal = (stack.enter_context(open(end, "r+b", 0)) for end in os.openpty())
         # A shell starts a background job, such as a test run, with SIGINT ignored, and children inherit that.
@@ -276,7 +284,7 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_rolls_back(acl, tmp_path):
         process = stack.enter_context(spawn("import big.jsonl --replace --database", acl.url, stderr=terminal))
         terminal.close()
         shown = b""
-        while b" 5%" not in shown:
+        while not re.search(rb"[1-9][0-9]%", shown):
             shown += screen.read(1000)
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130

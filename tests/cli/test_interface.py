@@ -3,6 +3,7 @@
 import click
 
 from acl_middleware.cli import main
+from acl_middleware.store.verbs import Verbs
 from tests.cli.running import run, spawn
 
 PLACE = {"--app", "--database", "--policy"}
@@ -38,7 +39,7 @@ COMMANDS = {
     "sync": "--dry-run --actor --json",
     "set-lease": "SECONDS --actor",
     "export": "--output",
-    "import": "FILE --dry-run --replace --encoding --timezone --date-format --ignore-column --actor --json",
+    "import": "FILE --dry-run --replace --encoding --timezone --date-format --ignore-column --verbatim --actor --json",
 }
 
 
@@ -60,8 +61,6 @@ def test_commands_arguments_and_flags():
 
 
 def test_every_write_verb_has_a_command():
-    from acl_middleware.store.verbs import Verbs
-
     assert {name.replace("_", "-") for name in vars(Verbs) if not name.startswith("_")} <= COMMANDS.keys()
 
 

@@ -26,8 +26,14 @@ STEPS = [
     ("revoke user:eve read site", lambda a: a.revoke("user:eve", "read", "site")),
     ("define-access-type talk read comment", lambda a: a.define_access_type("talk", ["read", "comment"])),
     ("set-access user:bob talk site", lambda a: a.set_access("user:bob", "talk", "site")),
-    (f"grant-action user:bob article::delete {WHEN}", lambda a: a.grant_action("user:bob", "article::delete", expires=THEN)),
-    (f"deny-action user:eve article::delete {WHEN}", lambda a: a.deny_action("user:eve", "article::delete", expires=THEN)),
+    (
+        f"grant-action user:bob article::delete {WHEN}",
+        lambda a: a.grant_action("user:bob", "article::delete", expires=THEN),
+    ),
+    (
+        f"deny-action user:eve article::delete {WHEN}",
+        lambda a: a.deny_action("user:eve", "article::delete", expires=THEN),
+    ),
     ("revoke-action user:eve article::delete", lambda a: a.revoke_action("user:eve", "article::delete")),
     (
         "set-template folder::create_article creator=read,write group:cn=staff=read",
@@ -37,13 +43,16 @@ STEPS = [
         "add-object article:9 --parent folder:1 --via create_article --creator user:bob",
         lambda a: a.add_object("article:9", parent="folder:1", via="create_article", creator="user:bob"),
     ),
-    ("set-template article::publish everyone=read", lambda a: a.set_template("article::publish", {"everyone": ["read"]})),
+    (
+        "set-template article::publish everyone=read",
+        lambda a: a.set_template("article::publish", {"everyone": ["read"]}),
+    ),
     ("apply-template article:7 publish", lambda a: a.apply_template("article:7", "publish")),
     ("set-template article::publish --clear", lambda a: a.set_template("article::publish", {})),
     ("remove-party user:alice", lambda a: a.remove_party("user:alice")),
     ("remove-object folder:2 --recursive", lambda a: a.remove_object("folder:2", recursive=True)),
     ("set-lease 0.001", lambda a: a.set_lease(0.001)),
-]  # fmt: skip
+]
 
 
 def test_each_command_does_what_its_method_does(acl, policy, tmp_path):

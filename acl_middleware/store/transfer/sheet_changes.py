@@ -33,11 +33,12 @@ class SheetSettings:
     ignored_columns: Collection[str] = ()
     timezone: tzinfo | None = None
     date_format: str | None = None
+    verbatim: bool = False
 
 
 class SheetChanges:
     def __init__(self, file: TextFile, drafts: Drafts, settings: SheetSettings) -> None:
-        self._sheet = Sheet(file, _COLUMNS, settings.ignored_columns)
+        self._sheet = Sheet(file, _COLUMNS, settings.ignored_columns, verbatim=settings.verbatim)
         self._drafts = drafts
         self._settings = settings
         self.rows = 0

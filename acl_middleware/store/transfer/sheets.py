@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Final
@@ -16,14 +17,16 @@ LONGEST_LINE: Final = 2**20
 _SEPARATORS: Final = ",;\t|"
 _ROWS_ABOVE_HEADER: Final = 50
 _PARTY: Final = re.compile(rf"(?:user|group|role):\S|(?:{'|'.join(CROWDS)})$")
+_UNSEEN: Final = re.compile("[\x00-\x1f\x7f-\xa0\xad\u200b\u200e\u200f\u2028-\u202f\ufeff]")
 _EDGES: Final = re.compile(r"\A[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\ufeff]+\Z")
 
 
 class Sheet:
     """No cell is dropped unseen: a column that is neither known nor `ignored` may be the one that limits a grant."""
 
-    def __init__(self, file: TextFile, known: Collection[str], ignored: Collection[str]) -> None:
+    def __init__(self, file: TextFile, known: Collection[str], ignored: Collection[str], *, verbatim: bool) -> None:
         self._file = file
+        self._verbatim = verbatim
         self._separator, self.header_row, self._header = self._find_header(known)
         self._ignored = {name.strip().casefold() for name in ignored}
         self.columns = [name for name in self._header if name and name not in self._ignored]
@@ -40,7 +43,7 @@ class Sheet:
         """Each row's number as a spreadsheet shows it, and its cells by column."""
         header = self._header
         for number, cells in islice(self._read(self._separator), self.header_row, None):
-            if not any(cells) or [cell.casefold() for cell in cells] == header:
+            if not any(cells) or _names(cells) == header:
                 continue
             row = dict.fromkeys(self.columns, "")
             for position, cell in enumerate(cells):
@@ -49,8 +52,10 @@ class Sheet:
                     continue
                 if not column:
                     raise InvalidInputError(f"Row {number}: {quoted(cell)} is in a column that has no name.")
-                if "\n" in cell or "\r" in cell:
-                    raise InvalidInputError(f"Row {number}: {quoted(cell)} has a line break, or a stray quote.")
+                if not self._verbatim and (doubt := _doubt(cell)):
+                    raise InvalidInputError(
+                        f"Row {number}: {quoted(cell)} has {doubt}. If it is meant, pass --verbatim."
+                    )
                 row[column] = cell
             if any(row.values()):
                 yield number, row
@@ -59,7 +64,7 @@ class Sheet:
         for separator in _SEPARATORS:
             above: list[list[str]] = []
             for number, cells in islice(self._read(separator, strict=False), _ROWS_ABOVE_HEADER):
-                names = [cell.casefold() for cell in cells]
+                names = _names(cells)
                 if sum(name in known for name in names) >= 2:
                     _check_titles(above)
                     return separator, number, names
@@ -70,16 +75,36 @@ class Sheet:
         )
 
     def _read(self, separator: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-        reader = csv.reader(self._file.lines(LONGEST_LINE), delimiter=separator, skipinitialspace=True, strict=strict)
+        lines = self._file.lines(LONGEST_LINE)
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=not self._verbatim, strict=strict)
         number = 0
         try:
             for number, cells in enumerate(reader, 1):
-                yield number, [cell.strip() if cell.isascii() else _EDGES.sub("", cell) for cell in cells]
+                yield number, cells if self._verbatim else list(map(_trimmed, cells))
         except csv.Error:
             if strict:
                 raise InvalidInputError(
                     f"Row {number + 1}: A quote is not closed, text follows a closing quote, or a cell is too long."
                 ) from None
+
+
+def _trimmed(cell: str) -> str:
+    return cell.strip() if cell.isascii() else _EDGES.sub("", cell)
+
+
+def _names(cells: list[str]) -> list[str]:
+    return [_trimmed(cell).casefold() for cell in cells]
+
+
+def _doubt(cell: str) -> str | None:
+    """Names are compared exactly, so a deny for one that only looks right would stop nobody."""
+    if "\n" in cell or "\r" in cell:
+        return "a line break, or a stray quote"
+    if _UNSEEN.search(cell):
+        return "a character that cannot be seen"
+    if not unicodedata.is_normalized("NFC", cell):
+        return "its accents as separate characters, not in Unicode form NFC"
+    return None
 
 
 def _check_titles(rows: list[list[str]]) -> None:
