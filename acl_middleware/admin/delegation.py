@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Final
 
-from sqlalchemy import select
+from sqlalchemy import Executable, select
 
 from acl_middleware.admin.authority import ADMIN, at_ancestor, manages, rules
 from acl_middleware.admin.queries import current
@@ -99,7 +99,7 @@ class Delegation:
             .where(lineage.c.object_id == self._writer.tree.get(self._target).parent_id, lineage.c.reaches)
             .where(lineage.c.ancestor_id != ROOT_ID, ~grants.c.denied, current(grants))
         )
-        passing = sorted(self._writer.sql.rows(query.distinct()), key=lambda row: _end(row.expires))
+        passing = sorted(self._rows(query.distinct()), key=lambda row: _end(row.expires))
         try:
             for permission, latest in {row.permission: row.expires for row in passing}.items():
                 if inherit:
@@ -114,13 +114,15 @@ class Delegation:
         if not self._rules_until(expires):
             raise BeyondAuthority("Your own role here ends before this one would. Set an earlier expiry.")
 
+    def _rows(self, query: Executable) -> Sequence[Any]:
+        return self._writer.sql.connection.execute(query).all()
+
     def _rules_until(self, expires: int | None) -> bool:
         return self.everywhere or rules(self._here.facts(_end(expires))[0])
 
     def _parts(self, permission: str) -> frozenset[str]:
-        """No action can require a type of access, so whoever holds its parts may hand it out."""
-        parts = self.facts.permissions.includes.get(permission, frozenset({FULL}))
-        return frozenset(part for part in parts if part in self.facts.policy.permissions)
+        """Holding the whole is not enough: a deny of another whole can take one part away."""
+        return self.facts.permissions.includes.get(permission, frozenset({FULL}))
 
     def _check_here(self, needed: frozenset[str], expires: int | None) -> None:
         if lacking := needed - permissions_held(self.facts):
@@ -155,14 +157,14 @@ class Delegation:
 
     def _exceptions(self, *conditions: Any, cut_off: bool = False) -> Standing:
         """What is held on the target is held below it, until a deny, a role that is denied, or a cut comes between."""
-        parties, sql = self._here.parties, self._writer.sql
+        parties = self._here.parties
         below = (
             select(objects.c.name)
             .join(lineage, lineage.c.object_id == objects.c.id)
             .where(lineage.c.ancestor_id == self._writer.tree.get(self._target).id, lineage.c.distance > 0, *conditions)
         )
         denies = select(grants.c.object_id).where(grants.c.party.in_(parties), grants.c.denied, current(grants))
-        denied_roles = [row[0] for row in sql.rows(denies.with_only_columns(grants.c.party).distinct())]
+        denied_roles = [row[0] for row in self._rows(denies.with_only_columns(grants.c.party).distinct())]
         marks: list[Any] = [
             objects.c.id.in_(denies),
             objects.c.id.in_(
@@ -173,7 +175,7 @@ class Delegation:
             objects.c.id.in_(select(roles.c.object_id).where(roles.c.role.in_(denied_roles))),
             *([~objects.c.inherit] if cut_off else []),
         ]
-        names = {row[0] for mark in marks for row in sql.rows(below.where(mark).limit(EXCEPTIONS + 1))}
+        names = {row[0] for mark in marks for row in self._rows(below.where(mark).limit(EXCEPTIONS + 1))}
         if len(names) > EXCEPTIONS:
             raise BeyondAuthority(
                 f"Over {EXCEPTIONS:,} objects below this one have rules of their own, so this change needs a root role."

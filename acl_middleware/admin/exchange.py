@@ -12,9 +12,10 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 
 MAX_FORM: Final = 4 * 2**20
-"""Bytes. A full matrix of the longest names, with every cell changed, fits."""
+"""Bytes."""
 
 _MAX_FIELDS: Final = 5000
+_MAX_VALUE: Final = 12_000
 
 
 class Fields:
@@ -24,6 +25,8 @@ class Fields:
         self.pairs = [(name, value) for name, value in pairs if value]
         if len(self.pairs) > _MAX_FIELDS:
             raise InvalidInputError(f"The request has more than {_MAX_FIELDS} fields.")
+        if any(len(value) > _MAX_VALUE for _, value in self.pairs):
+            raise InvalidInputError(f"A field has more than {_MAX_VALUE:,} characters.")
         if any("\x00" in value for _, value in self.pairs):
             raise InvalidInputError("The request contains a NUL character, which no name can.")
 

@@ -60,6 +60,7 @@ class Column(NamedTuple):
     name: str
     title: str
     note: str = ""
+    locked: bool = False
 
 
 class Choice(NamedTuple):
@@ -202,6 +203,7 @@ def _decoded(value: str) -> Edit | None:
     match parts:
         case [str(row), str(column), "" | "grant" | "deny", None | int(), "" | "grant" | "deny"]:
             # A party is longer than a key, so its kind and its name are tested apart.
-            if not any(key_problem(text) for text in (column, *filter(None, row.split(":", 1)))):
+            texts = column, *filter(None, row.split(":", 1))
+            if (parts[2] or parts[4]) and not any(map(key_problem, texts)):
                 return Edit(row, column, Cell(*parts[2:4]), parts[4])
     return None

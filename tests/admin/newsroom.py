@@ -30,6 +30,28 @@ POLICY = {
     "routes": {"GET /health": "public", "GET /articles/{id}": {"action": "display", "object": "article:{id}"}},
 }
 
+EVERY_PAGE = (
+    "",
+    "object?name=folder:sport",
+    "actions?controller=article",
+    "template?action=article::publish",
+    "types",
+    "groups",
+    "party?name=group:editors",
+    "roles",
+    "why?user=ada&action=edit&object=article:marathon",
+    "routes",
+    "history",
+)
+
+
+def filled(acl):
+    acl.migrate()
+    acl.set_lease(0)
+    with acl.transaction() as tx:
+        fill(tx)
+    return acl
+
 
 def fill(tx):
     """`user:maria` manages everything, and `user:sam` manages `folder:sport`, except for the draft in it."""

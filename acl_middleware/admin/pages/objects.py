@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from functools import partial
 from itertools import takewhile
@@ -11,14 +11,16 @@ from sqlalchemy import select
 
 from acl_middleware.admin import matrix
 from acl_middleware.admin.authority import at_ancestor, managed_lineage, manages, rules
-from acl_middleware.admin.exchange import link
+from acl_middleware.admin.exchange import Fields, link
 from acl_middleware.admin.matrix import Cell, Edit, Matrix
 from acl_middleware.admin.pages.tree import children_of
 from acl_middleware.admin.queries import PAGE, containing, current
 from acl_middleware.admin.visit import Editor, View, Visit
 from acl_middleware.engine.facts import Facts
+from acl_middleware.engine.rules import permissions_held
 from acl_middleware.errors import InvalidInputError, UnknownObjectError
 from acl_middleware.names import CROWDS, ROOT, SITE, parse_party, parse_role, quoted, suggest
+from acl_middleware.policy.permissions import FULL
 from acl_middleware.store import instants
 from acl_middleware.store.tables import assignments, grants, lineage, objects
 
@@ -52,6 +54,8 @@ async def show(visit: Visit) -> View:
         .limit(PAGE + 1)
     )
     columns = matrix.permission_columns(facts.permissions, (column for cells in own.values() for column in cells))
+    held = permissions_held(facts)
+    columns = [column._replace(locked=not {column.name, FULL} & held) for column in columns]
     rows = matrix.inherited_rows(inherited[: matrix.INHERITED], lambda source: link("object", name=source))
     roles = sorted(_usable_roles(facts))
     return View(
@@ -65,6 +69,7 @@ async def show(visit: Visit) -> View:
             "holders": holders[:PAGE],
             "roles": roles,
             "suggestions": [*CROWDS, *roles, *(row.row for row in rows)],
+            "switched_to": _switched_to(visit.form),
             "has_switch": name not in (SITE, ROOT),
             "may_switch": name != ROOT and (rules(facts) or manages(at_ancestor(facts, 1))),
             "may_assign": rules(facts),
@@ -82,9 +87,7 @@ async def save(visit: Visit) -> None:
         assign = partial(_assign, form.typed("party"), parse_role(form.typed("role")), form.expiry())
         await visit.write(assign, name)
     else:
-        switched = form["inherited"] and (form["inherited"] == "yes") != bool(form["inherit"])
-        inherit = bool(form["inherit"]) if switched else None
-        await visit.write(partial(_edit, matrix.edits_of(form), form.expiry(), inherit), name, manages)
+        await visit.write(partial(_edit, matrix.edits_of(form), form.expiry(), _switched_to(form)), name, manages)
 
 
 def _edit(edits: Sequence[Edit], expires: datetime | None, inherit: bool | None, editor: Editor) -> None:
@@ -94,7 +97,7 @@ def _edit(edits: Sequence[Edit], expires: datetime | None, inherit: bool | None,
     matrix.check_unchanged(edits, lambda edit: Cell.stored(editor.writer.grants.get((obj.id, edit.row, edit.column))))
     for party, permission, was, effect in edits:
         parse_party(party)
-        if party.startswith("role:") and party not in allowed.facts.lineage[0].entries:
+        if effect and party.startswith("role:"):
             _check_role(editor, party)
         if not was.effect and permission not in allowed.facts.permissions:
             raise InvalidInputError(f"Permission {quoted(permission)} is not declared.")
@@ -129,14 +132,26 @@ def _unassign(party: str, role: str, name: str, editor: Editor) -> None:
 
 
 def _check_role(editor: Editor, role: str) -> None:
-    usable = _usable_roles(editor.delegation.facts)
-    if role not in usable and not editor.delegation.everywhere:
-        raise InvalidInputError(f"There is no role {quoted(role)} that you can use here.{suggest(role, usable)}")
+    """The store's own error would name roles from anywhere, and tell those that exist from those that do not."""
+    if not editor.delegation.everywhere:
+        usable = _usable_roles(editor.delegation.facts)
+        exists = role in editor.writer.policy.roles or editor.writer.vocabulary.roles.get((role,))
+        if role not in usable or not exists:
+            hint = suggest(role, usable - {role})
+            raise InvalidInputError(f"There is no role {quoted(role)} that you can use here.{hint}")
 
 
-def _usable_roles(facts: Facts) -> Collection[str]:
+def _usable_roles(facts: Facts) -> set[str]:
+    """Those that the policy declares, and those that the caller can see on the lineage."""
     visible = managed_lineage(facts)
-    return {*facts.policy.roles, *(role for n in facts.lineage if n.name in visible for role in n.defined_roles)}
+    named = (name for node in facts.lineage if node.name in visible for name in (*node.defined_roles, *node.entries))
+    return {*facts.policy.roles, *(name for name in named if name.startswith("role:"))}
+
+
+def _switched_to(form: Fields) -> bool | None:
+    """None if the inherit switch was left as the page showed it, so that someone else's change to it stands."""
+    wanted = bool(form["inherit"])
+    return wanted if form["inherited"] == ("no" if wanted else "yes") else None
 
 
 def _instant(expires: datetime | None) -> int | None:

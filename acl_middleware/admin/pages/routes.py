@@ -22,7 +22,9 @@ def _coverage(guard: Guard) -> View:
     except PolicyError as error:
         problems = error.problems
     routes = sorted(list_routes(guard), key=lambda line: (line.rule is not None, line.path, line.method))
-    return View("routes.html", {"routes": routes, "unused": unused, "problems": problems, "spell": _spell})
+    ours = [line for line in routes if line.origin.startswith("@guard on acl_admin")]
+    values = {"routes": routes, "ours": ours, "unused": unused, "problems": problems, "spell": _spell}
+    return View("routes.html", values)
 
 
 def _spell(pattern: Pattern) -> str:

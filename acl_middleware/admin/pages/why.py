@@ -34,7 +34,7 @@ class Rung(NamedTuple):
     name: str
     inherit: bool
     entries: list[tuple[Entry, bool]]
-    """The user's entries here, each with whether it counts at the target."""
+    """The user's entries here that bear on the action, each with whether it counts at the target."""
 
 
 async def show(visit: Visit) -> View:
@@ -77,18 +77,25 @@ async def _trace(visit: Visit) -> dict[str, Any]:
         verdict = rules.action_tier(facts, action, parties, answered, {})
     except rules.HookNeeded:  # the decision was made before this tier, and a check would not run the hook either
         verdict = None
+    if decision.stage != "action" and not visit.everywhere:
+        verdict = None
     root = rules.root_role(facts, roles)
     grants, denies = rules.entries_held(facts, parties)
     needs = [
         _need(p, rules.deciding_entry(facts, p, grants, denies), visible) for p in action.required_on(facts.target)
     ]
     deciding = {need.entry for need in needs}
+    required = action.required_on(facts.target)
+    bearing = {
+        denied: {name for permission in required for name in related[permission]}
+        for denied, related in ((False, facts.permissions.given_by), (True, facts.permissions.blocked_by))
+    }
     rungs = [
         Rung(node.name, node.inherit or node.name == ROOT, [
             (entry, entry.denied or entry in grants)
             for party in sorted(parties & node.entries.keys())
             for entry in node.entries[party]
-            if visit.everywhere or entry in deciding
+            if entry in deciding or (visit.everywhere and entry.name in bearing[entry.denied])
         ])
         for node in reversed(facts.lineage)
         if node.name in visible
