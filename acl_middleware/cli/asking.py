@@ -17,6 +17,7 @@ from acl_middleware.cli.options import hook_options_option, json_option, with_pr
 from acl_middleware.cli.output import note, say, say_json, say_table
 from acl_middleware.cli.project import Project
 from acl_middleware.engine.decision import Decision
+from acl_middleware.errors import AccessDenied
 from acl_middleware.http.inspection import decide_request, policy_guard
 from acl_middleware.http.judge import plain_decision
 from acl_middleware.names import ANONYMOUS, parse_party
@@ -193,11 +194,14 @@ def _decide_request(
     if (database := acl._checker.store.database).is_async:
         # The request runs on an event loop of its own, and a connection cannot be closed once that has ended.
         event.listen(database.engine, "checkin", lambda connection, entry: entry.close())
-    with redirect_stdout(sys.stderr):
-        guard = project.guard or policy_guard(acl)
-        outcome = decide_request(guard, request, identity, body=content, content_type=kind if body else "")
+    guard, unknown = project.guard or policy_guard(acl), dict.fromkeys(("status", "action", "object"))
+    try:
+        with redirect_stdout(sys.stderr):
+            outcome = decide_request(guard, request, identity, body=content, content_type=kind if body else "")
+    except AccessDenied as error:  # from a resolver or a hook
+        return error.decision, unknown
     if outcome is None:
-        return plain_decision(False, "route", _NO_HANDLER), dict.fromkeys(("status", "action", "object"))
+        return plain_decision(False, "route", _NO_HANDLER), unknown
     return outcome.decision, {"status": outcome.status, "action": outcome.action, "object": outcome.target}
 
 

@@ -16,6 +16,7 @@ from acl_middleware.cli.project import Project
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.binding import Binding, Coverage
 from acl_middleware.http.guards import Audit, _audit
+from acl_middleware.http.inspection import find_guard
 from acl_middleware.http.routes import spell
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
@@ -31,12 +32,12 @@ def routes(project: Project, as_json: bool) -> int:
     Exits with 1 if a route has no rule, or an entry of the policy fits no route. To try a policy on an application
     that does not use it yet, give both --app and --policy.
     """
+    served = routes_of(project.app)
     policy = project.policy_from_files if project.policy_flag else project.policy
-    served = routes_of(project.app) if project.app_name else None
     if served is not None:
         binding = Binding(policy, served)
         lines, audit, errors = list(binding.coverage()), _audit(binding), binding.problems
-    elif project.app_name and not project.guard:
+    elif not find_guard(project.app):
         raise Failure(f"{quoted(project.app_name)} is neither protected, nor a Flask or Starlette application.")
     else:
         lines = [Coverage(m, spell(e.path), None, e.rule, e.key) for e in policy.routes for m in sorted(e.methods)]
@@ -48,7 +49,7 @@ def routes(project: Project, as_json: bool) -> int:
     else:
         say_table(["METHOD", "PATH", "RULE"], [[line.method, _address(line), _in_words(line)] for line in lines])
         if served is None:
-            note("These are the policy's entries, compared with nothing: that needs --app, with Flask or Starlette.")
+            note("These are the policy's entries, compared with nothing: a generic middleware cannot see the routes.")
         else:
             say("")
             for line in [*errors, *str(audit).split("\n")]:

@@ -53,7 +53,9 @@ def _write(database: Database, file: IO[bytes]) -> None:
         lines = export_lines(database, start_bar if progress.is_watched() and not file.isatty() else None)
         written = 0
         for batch in batches(stack.enter_context(closing(lines)), 1000):
-            file.write("\n".join([*batch, ""]).encode())
+            data = "\n".join([*batch, ""]).encode()
+            while data:  # an unbuffered standard output may take only a part, and say nothing of a full disk
+                data = data[file.write(data) :]
             written += len(batch)
             for advance in bars:
                 advance(written)

@@ -104,10 +104,10 @@ def test_routes_says_when_it_could_not_compare(write_app):
         app = WSGIMiddleware(print, ACL("sqlite://", "policy.toml"), identify=print)
         other = object()
     """)
-    for flags in ("--app blog", "--policy policy.toml"):
-        assert "compared with nothing" in run(f"routes {flags}").stderr
-        found = report(f"routes {flags}")
-        assert (found["compared"], len(found["routes"])) == (False, 4)
+    assert "compared with nothing" in run("routes --app blog").stderr
+    found = report("routes --app blog")
+    assert (found["compared"], len(found["routes"])) == (False, 4)
+    assert "Name the application" in run("routes --policy policy.toml", status=2).stderr
     assert "neither protected" in run("routes --app blog:other --policy policy.toml", status=2).stderr
     assert "cannot be seen" in run("init --app blog --output -", status=2).stderr
 
@@ -118,6 +118,18 @@ def test_a_request_goes_through_the_applications_router(acl, write_app, framewor
     assert report("check user:alice --app blog --request 'DELETE /articles/007'")["object"] == "article:7"
     assert report("check user:alice --app blog --request 'GET /secret'", status=1)["status"] == 403
     assert "no handler would run" in run("check user:alice --app blog --request 'GET /articles/x'", status=1).stdout
+
+
+def test_a_resolver_may_refuse_a_request(acl, write_app):
+    write_app(
+        FLASK,
+        PROTECT,
+        """
+        acl.resolver("strict")(lambda request, values: acl.require(None, "delete", "article:7"))
+        add("/x", mark=guard(action="display", resolver="strict"))
+    """,
+    )
+    assert "write is missing" in run("check user:alice --app blog --request 'GET /x'", status=1).stdout
 
 
 @frameworks
