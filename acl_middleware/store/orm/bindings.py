@@ -121,7 +121,7 @@ class Bindings:
             )
         if mapper.inherits and not mapper.concrete and mapper.polymorphic_on is None:
             raise InvalidInputError(f"{mapper.class_.__name__} needs polymorphic_on to tell its rows from its base's.")
-        if mapper.polymorphic_on is not None and not isinstance(mapper.polymorphic_on, Column):
+        if not mapper.concrete and not isinstance(mapper.polymorphic_on, Column | None):
             raise InvalidInputError(f"The polymorphic_on of {mapper.class_.__name__} must be a column.")
         key_columns: list[Column[Any]] = list(mapper.primary_key)  # type: ignore[arg-type]
         binding = Binding(mapper, controller, KeyType.of(key_columns), parent, fallback, self)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -38,7 +39,7 @@ class Tracker:
         self.sessions = sessions
         self._bindings = sessions.bindings
         self._flush_key, self._guards_key = (self, "flush"), (self, "guards")
-        self._targets: list[Any] = []
+        self._targets: dict[Any, dict[str, Callable[..., None]]] = {}
         self._guards: WeakKeyDictionary[Connection, BulkGuard] = WeakKeyDictionary()
         self._listeners: dict[str, Callable[..., None]] = {
             "after_transaction_create": lambda session, transaction: watch_queries(session),
@@ -58,14 +59,15 @@ class Tracker:
             return
         if isinstance(target, Session) and target.in_transaction():
             raise InvalidInputError("Track a session before its transaction begins.")
-        self._targets.append(target)
-        for name, listener in self._listeners.items():
+        # Each target gets its own functions, because SQLAlchemy 2.0 cannot remove one that two classes share.
+        self._targets[target] = {name: partial(listener) for name, listener in self._listeners.items()}
+        for name, listener in self._targets[target].items():
             event.listen(target, name, listener)
 
     def stop(self) -> None:
         while self._targets:
-            target = self._targets.pop()
-            for name, listener in self._listeners.items():
+            target, listeners = self._targets.popitem()
+            for name, listener in listeners.items():
                 event.remove(target, name, listener)
 
     # Statements outside a flush
