@@ -49,7 +49,7 @@ async def serve(
 
         token = active_principal.set(principal)
         try:
-            await app(incoming.carrier, receive if incoming.tape is None else incoming.tape.replay, watched_send)
+            await app(incoming.carrier, receive if incoming.tape.data is None else incoming.tape.replay, watched_send)
             if masked is None:
                 return
             raise AccessDenied(masked)

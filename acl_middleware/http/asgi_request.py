@@ -33,6 +33,7 @@ class Tape:
         return bytes(self._within_limit())
 
     async def receive(self) -> Message:
+        """For the request object that `identify` and resolvers get."""
         if not self._complete and self._position == len(self.data or b""):
             await self._record()
         chunk = bytes(self._within_limit()[self._position :])
@@ -66,18 +67,8 @@ class ASGIIncoming(Incoming):
         self.request = self.carrier = scope
         self.values = values
         self.websocket = scope["type"] == "websocket"
-        self.tape: Tape | None = None
-        """Made only once something reads the body."""
-        self._receive = receive
-        self._guard = scope[GUARD_KEY] = guard
-
-    def receive(self) -> Awaitable[Message]:
-        """For the request object that `identify` and resolvers get."""
-        return self._taped().receive()
-
-    def _taped(self) -> Tape:
-        self.tape = self.tape or Tape(self._receive, self._guard._pipeline.max_body)
-        return self.tape
+        self.tape = Tape(receive, guard._pipeline.max_body)
+        scope[GUARD_KEY] = guard
 
     @property
     def method(self) -> str:
@@ -99,7 +90,7 @@ class ASGIIncoming(Incoming):
 
     async def body(self, limit: int) -> bytes:
         length = self.declared_length(limit)
-        data = await self._taped().whole()
+        data = await self.tape.whole()
         if data and length is None:
             # Django reads no multipart form without it, not even one that we have checked.
             kept = [header for header in self.carrier["headers"] if header[0].lower() != b"transfer-encoding"]

@@ -9,6 +9,9 @@ FORM_FIELDS = 10_000
 PART_HEADERS = 8 * 1024
 """Bytes in the headers of one part of a multipart form."""
 
+PART_HEADER_LINES = 16
+"""Headers of one such part."""
+
 JSON_NESTING = 100
 """Arrays and objects within one another."""
 
@@ -16,4 +19,4 @@ JSON_VALUES = 500_000
 """Values in a JSON body. Parsed, each takes far more memory than its text."""
 
 VALUE_LENGTH = 64 * 1024
-"""Length, as sent, of a value that a rule reads."""
+"""Length, as sent, of a value that a rule reads; in a query or a URL-encoded form, of all its repeats together."""

@@ -14,7 +14,7 @@ from acl_middleware.http import limits
 from acl_middleware.http.incoming import Unreadable
 
 _HEADER: Final = re.compile(r"([A-Za-z0-9-]++):[ \t]*+([^\x00-\x08\x0a-\x1f]*+)")
-_OPTION: Final = re.compile(r';[ ]*+(name|filename\*?)=(?:"((?:[^"\\]|\\.)*+)"|([^\s;"\\]++))')
+_OPTION: Final = re.compile(r';[ ]*+(name|filename\*?)=(?:"((?:[^"\\]++|\\.)*+)"|([^\s;"\\]++))')
 _HIDDEN_OPTION: Final = re.compile(r";\s*+(?:file)?name", re.IGNORECASE)
 _PLAIN_ENCODINGS: Final = ("7bit", "8bit", "binary")
 
@@ -62,6 +62,8 @@ class Multipart:
 
 
 def _headers(block: bytes) -> dict[str, str]:
+    if block.count(b"\r\n") >= limits.PART_HEADER_LINES:
+        raise _malformed()
     try:
         lines = [_HEADER.fullmatch(line) for line in block.decode().split("\r\n")]
     except UnicodeDecodeError:

@@ -5,13 +5,12 @@ Frameworks differ on semicolons, unescaped bytes and character sets. A value cou
 
 from __future__ import annotations
 
-from collections import defaultdict
 from urllib.parse import unquote_to_bytes
 
 from acl_middleware.http import limits
 from acl_middleware.http.incoming import Unreadable
 
-Index = dict[bytes, list[tuple[bytes, bytes]]]
+Field = tuple[bytes, bytes]
 
 
 class URLEncoded:
@@ -25,19 +24,21 @@ class URLEncoded:
         if data.count(b"&") + data.count(b";") >= limits.FORM_FIELDS:
             raise Unreadable(f"There are more than {limits.FORM_FIELDS:,} fields.", too_many)
         self._utf8 = utf8
-        self._fields = _index(data)
-        self._split_further = _index(data.replace(b";", b"&")) if b";" in data else self._fields
+        self._fields = _split(data)
+        self._split_further = _split(data.replace(b";", b"&")) if b";" in data else None
+        self._values: dict[str, list[str]] = {}
 
     def values(self, name: str) -> list[str]:
-        key = name.encode()
-        fields = self._fields.get(key, [])
-        if fields != self._split_further.get(key, []):
-            raise Unreadable.parameter(name, "is unclear: write a semicolon as %3B")
-        return [self._decoded(name, *field) for field in fields]
+        if name not in self._values:
+            fields = _named(self._fields, name)
+            if self._split_further is not None and fields != _named(self._split_further, name):
+                raise Unreadable.parameter(name, "is unclear: write a semicolon as %3B")
+            if sum(len(raw) for _, raw in fields) > limits.VALUE_LENGTH:
+                raise Unreadable.parameter(name, "is too long")
+            self._values[name] = [self._decoded(name, *field) for field in fields]
+        return self._values[name]
 
     def _decoded(self, name: str, raw_name: bytes, raw: bytes) -> str:
-        if len(raw) > limits.VALUE_LENGTH:
-            raise Unreadable.parameter(name, "is too long")
         if (raw_name + raw).isascii() and (self._utf8 or name.isascii()):
             try:
                 return _unquoted(raw).decode("utf-8" if self._utf8 else "ascii")
@@ -46,13 +47,14 @@ class URLEncoded:
         raise Unreadable.parameter(name, "must be percent-encoded UTF-8")
 
 
-def _index(data: bytes) -> Index:
-    fields: Index = defaultdict(list)
-    for field in data.split(b"&"):
-        name, _, value = field.partition(b"=")
-        if len(name) <= limits.VALUE_LENGTH:
-            fields[_unquoted(name)].append((name, value))
-    return fields
+def _split(data: bytes) -> list[Field]:
+    return [field.partition(b"=")[::2] for field in data.split(b"&")]
+
+
+def _named(fields: list[Field], name: str) -> list[Field]:
+    # Unquoting is slow, so it is spent only on what is short enough to spell the name.
+    key = name.encode()
+    return [field for field in fields if len(key) <= len(field[0]) <= 3 * len(key) and _unquoted(field[0]) == key]
 
 
 def _unquoted(raw: bytes) -> bytes:

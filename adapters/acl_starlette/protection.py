@@ -137,7 +137,7 @@ class _StarletteGuard(Guard):
         if incoming.websocket:
             incoming.request, plan = WebSocket(scope, receive, send), plans.websocket
         else:
-            incoming.request, plan = Request(scope, incoming.receive), plans.http(scope["method"])
+            incoming.request, plan = Request(scope, incoming.tape.receive), plans.http(scope["method"])
             if leaf.wrapped and any(plans.http(method) is not plan for method in overriding_methods(incoming)):
                 plan = OVERRIDDEN
         if plan.route is not None and plan.route.group:

@@ -2,10 +2,11 @@
 
 import json
 import tracemalloc
+from urllib.parse import unquote_to_bytes
 
 import pytest
 
-from acl_middleware.http import limits
+from acl_middleware.http import limits, urlencoded
 from tests.http.sites import ASGI_KINDS, Site, library
 
 ROUTES = {
@@ -145,6 +146,21 @@ def test_the_limits_on_fields_and_nesting(site):
     site.refuses("POST /form", "bob", 413, headers=FORM, body=fields + b"&x=1")
     site.refuses("POST /form", "bob", 413, headers=MULTIPART, body=multipart(*[(ID, "7")] * (limits.FORM_FIELDS + 1)))
     site.refuses("POST /form", "bob", 400, headers=FORM, body=b"id=" + b"%37" * limits.VALUE_LENGTH)
+
+
+def test_the_limits_on_repeats_and_on_a_parts_headers(site):
+    site.refuses("POST /form", "bob", 400, headers=FORM, body=b"&".join([b"id=" + b"7" * 100] * 1000))
+    lines = [ID, *(f"X-{number}: 1" for number in range(limits.PART_HEADER_LINES))]
+    site.allows("POST /form", "bob", headers=MULTIPART, body=multipart(("\r\n".join(lines[:-1]), "7")))
+    site.refuses("POST /form", "bob", 400, headers=MULTIPART, body=multipart(("\r\n".join(lines), "7")))
+
+
+def test_only_what_could_be_the_wanted_field_is_unquoted(monkeypatch):
+    unquoted = []
+    monkeypatch.setattr(urlencoded, "unquote_to_bytes", lambda raw: unquoted.append(raw) or unquote_to_bytes(raw))
+    form = urlencoded.URLEncoded(b"%" * 1000 + b"=1&x=" + b"%" * 1000 + b"&%69%64=7", utf8=True, too_many=413)
+    assert form.values("id") == form.values("id") == ["7"]
+    assert unquoted == [b"%69%64", b"7"]
 
 
 def test_a_body_past_a_limit_is_refused_before_it_is_built_in_memory():
