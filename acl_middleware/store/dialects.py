@@ -2,7 +2,7 @@
 
 The reads are written as SQL, with their join order fixed. Each starts from a handful of rows and follows an
 index, and a planner left to itself would, depending on its statistics, scan a whole table instead.
-No name that a user chose is ever part of this text: all travel as bound parameters.
+No stored name and no caller's name is ever part of this text: all travel as bound parameters.
 """
 
 from __future__ import annotations
@@ -28,17 +28,35 @@ class Dialect:
     no_text = "NULL"
     no_number = "NULL"
 
-    def unpacked(self, parameter: str) -> str:
-        """A query with one column, `value`, and a row for each packed text."""
+    def unpacked(self, parameter: str, length: int = 402) -> str:
+        """A query with one column, `value`, and a row for each packed text. None is longer than `length`."""
         return f"SELECT value FROM json_each({parameter})"
 
-    def follow(self, table: str, alias: str, condition: str) -> str:
+    def follow(self, table: str, alias: str, condition: str, *, outer: bool = False) -> str:
         """A join that looks the table up once for each row to its left."""
-        return f"CROSS JOIN {table} {alias} ON {condition}"
+        return f"{'LEFT' if outer else 'CROSS'} JOIN {table} {alias} ON {condition}"
+
+    def steps(self, name: str, alias: str, steps: Iterable[tuple[str, str, str]]) -> str:
+        """The recursive part of the query `name`. Each step is its columns, a table and a condition."""
+        return " UNION ".join(
+            f"SELECT {columns} FROM {name} {self.follow(table, alias, on)}" for columns, table, on in steps
+        )
 
     def among(self, value: str, query: str) -> str:
-        """Membership in a small set that does not depend on the row."""
+        """Membership in a small set that does not depend on the row, in a form that can use an index."""
         return f"{value} IN ({query})"
+
+    def exists(self, source: str) -> str:
+        """Whether there is such a row, looked up anew for each outer row."""
+        return f"EXISTS (SELECT 1 FROM {source})"
+
+    def scalar(self, query: str) -> str:
+        """The one number that a large query gives."""
+        return f"({query})"
+
+    def small_set(self, query: str) -> str:
+        """A large query whose rows fit in memory, for IN."""
+        return query
 
     def as_text(self, value: str) -> str:
         return f"CAST({value} AS TEXT)"
@@ -52,28 +70,46 @@ class _PostgreSQL(Dialect):
     no_text = "CAST(NULL AS TEXT)"
     no_number = "CAST(NULL AS BIGINT)"
 
-    def unpacked(self, parameter: str) -> str:
+    def unpacked(self, parameter: str, length: int = 402) -> str:
         # Through an array, because the planner then expects 10 rows and not 100.
         texts = f"ARRAY(SELECT json_array_elements_text(CAST(CAST({parameter} AS TEXT) AS json)))"
         return f'SELECT value COLLATE "C" AS value FROM unnest({texts}) AS value'
 
-    def follow(self, table: str, alias: str, condition: str) -> str:
-        return f"CROSS JOIN LATERAL (SELECT * FROM {table} {alias} WHERE {condition} OFFSET 0) {alias}"
+    def follow(self, table: str, alias: str, condition: str, *, outer: bool = False) -> str:
+        lookup = f"LATERAL (SELECT * FROM {table} {alias} WHERE {condition} OFFSET 0) {alias}"
+        return f"LEFT JOIN {lookup} ON TRUE" if outer else f"CROSS JOIN {lookup}"
+
+    def steps(self, name: str, alias: str, steps: Iterable[tuple[str, str, str]]) -> str:
+        lookups = (f"SELECT {columns} FROM {table} {alias} WHERE {on}" for columns, table, on in steps)
+        return f"SELECT {alias}.* FROM {name} CROSS JOIN LATERAL ({' UNION ALL '.join(lookups)} OFFSET 0) {alias}"
 
     def among(self, value: str, query: str) -> str:
         return f"{value} = ANY(ARRAY({query}))"
+
+    def exists(self, source: str) -> str:
+        return f"EXISTS (SELECT 1 FROM {source} OFFSET 0)"
+
+    def scalar(self, query: str) -> str:
+        # The planner charges every row for work that is done once, and on that estimate spends seconds compiling
+        # the query to machine code (JIT). It expects the LIMIT to be met by the first branch, which is cheap and
+        # in truth empty.
+        decoy = "SELECT NULL FROM (SELECT generate_series(1, 2000000000)) acl_decoy WHERE now() IS NULL"
+        return f"({decoy} UNION ALL ({query}) LIMIT 1)"
+
+    def small_set(self, query: str) -> str:
+        return f"SELECT unnest({self.scalar(f'SELECT ARRAY({query}) OFFSET 0')})"
 
     def joined(self, parts: Iterable[str]) -> str:
         return f'({" || ".join(parts)}) COLLATE "C"'
 
 
 class _MariaDB(Dialect):
-    def unpacked(self, parameter: str) -> str:
-        column = f"value VARCHAR(402) CHARACTER SET utf8mb4 COLLATE {MARIADB_COLLATION} PATH '$'"
+    def unpacked(self, parameter: str, length: int = 402) -> str:
+        column = f"value VARCHAR({length}) CHARACTER SET utf8mb4 COLLATE {MARIADB_COLLATION} PATH '$'"
         return f"SELECT value FROM JSON_TABLE({parameter}, '$[*]' COLUMNS ({column})) AS acl_unpacked"
 
-    def follow(self, table: str, alias: str, condition: str) -> str:
-        return f"STRAIGHT_JOIN {table} {alias} ON {condition}"
+    def follow(self, table: str, alias: str, condition: str, *, outer: bool = False) -> str:
+        return f"{'LEFT JOIN' if outer else 'STRAIGHT_JOIN'} {table} {alias} ON {condition}"
 
     def as_text(self, value: str) -> str:
         return f"CAST({value} AS CHAR CHARACTER SET utf8mb4)"

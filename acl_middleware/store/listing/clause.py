@@ -6,10 +6,11 @@ into SQL only when a statement is first compiled for a database.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Final
 
 from sqlalchemy import BigInteger, Boolean, ColumnElement, String, bindparam
 from sqlalchemy.ext.compiler import compiles
@@ -23,6 +24,8 @@ from acl_middleware.store import instants
 from acl_middleware.store.dialects import Dialect, dialect_named, packed
 from acl_middleware.store.listing.rules_sql import RulesSql
 from acl_middleware.store.orm.keys import Kind
+
+_PLAIN: Final = re.compile(r"[A-Za-z0-9_:*. -]+")
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +100,8 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
 
     @cache
     def bind(value: str) -> str:
-        return render(bindparam("acl", value, String, unique=True))
+        # Only the policy's names come here. Most are plain, and each parameter costs time at every execution.
+        return f"'{value}'" if _PLAIN.fullmatch(value) else render(bindparam("acl", value, String, unique=True))
 
     keys = list(map(render, element.row_keys))
     seeds, now = map(render, element.parameters)

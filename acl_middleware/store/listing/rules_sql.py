@@ -2,8 +2,11 @@
 
 The condition has three parts. Only the last decides; the others spare most rows from being put to it.
 1. Once: could this caller be allowed anything?
-2. If the caller's grants reach few objects, is the row one of them?
-3. The exact test of one object.
+2. If the caller's entries reach few objects, is the row one of them?
+3. The exact test of one object, in one pass over its lineage.
+
+All three start from `acl_h(party, scope)`: the caller is `party` on every object that has `scope` on its lineage.
+MariaDB makes a temporary table for each mention of it, so it is mentioned as seldom as can be.
 """
 
 from __future__ import annotations
@@ -14,11 +17,14 @@ from typing import Final
 from acl_middleware.errors import PolicyError
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.permissions import DEFAULT, FULL
-from acl_middleware.store.dialects import Dialect
+from acl_middleware.store.dialects import Dialect, packed
+from acl_middleware.store.tables import ROOT_ID, SITE_ID
 
 FEW: Final = 20_000
 """Up to this many reachable objects, listing them is quicker than testing rows until a page is full."""
 _LISTED_LIMIT: Final = 200
+_NOWHERE: Final = 0
+"""The id of no object."""
 
 
 class RulesSql:
@@ -44,107 +50,137 @@ class RulesSql:
         self._policy = policy
         self._action = action
         self._bind = bind
-        self._seeds = dialect.unpacked(seeds)
+        self._seeds = seeds
         self._now = now
         self._vouched_roles = vouched_roles
         self._hooks = hooks
-        self._required = (DEFAULT,) if action.requires is None else action.requires
-        self._root_roles = self._listed(role.name for role in policy.roles.values() if role.root)
+        self._required = tuple(dict.fromkeys((DEFAULT,) if action.requires is None else action.requires))
+        self._is_root = f"acl_h.party IN ({self._listed(role.name for role in policy.roles.values() if role.root)})"
         self._listed_count = 0
 
     def condition(self, match: str, key: str, key_column: str) -> str:
-        """`match` picks the row's object `acl_o`. `key` is the row's value of `key_column`: number, object_id or name."""
-        parts = [f"EXISTS ({self._with(self._required[:1])} SELECT 1 FROM acl_state WHERE {self._anything()})"]
+        """`match` picks the row's object `acl_o`. `key` is the row's own `key_column`: number, object_id or name."""
+        scalar, head = self._dialect.scalar, self._with(self._required[:1])
+        parts = [f"{scalar(f'{head} {self._anything()}')} <> 0"]
         if self._required:
-            head = self._with(self._required[:1])
-            many = f"({head} SELECT COUNT(*) FROM ({self._reached('object_id')}) acl_c) > {FEW}"
-            parts.append(f"({many} OR {key} IN ({head} SELECT acl_c.k FROM ({self._reached(key_column)}) acl_c))")
-        tiers = " AND ".join([*map(self._object_tier, self._required), self._action_tier(self._action)])
-        exact = f"SELECT 1 FROM acl_objects acl_o WHERE {match} AND ({self._root_role()} OR ({tiers}))"
-        parts.append(f"EXISTS ({self._with(self._required)} {exact})")
+            count = scalar(f"{head} SELECT COUNT(*) FROM ({self._reached('object_id')}) acl_c")
+            few = self._dialect.small_set(f"{head} SELECT acl_c.k FROM ({self._reached(key_column)}) acl_c")
+            parts.append(f"({count} > {FEW} OR {key} IN ({few}))")
+        # From "= 1" a planner would expect so few rows that it tests and sorts them all to fill one page.
+        parts.append(f"{scalar(f'{self._with(self._required)} {self._exact(match)}')} <> 0")
         return f"({' AND '.join(parts)})"
 
-    # Sets that do not depend on the row
+    # What the caller holds
 
     def _with(self, permissions: Iterable[str]) -> str:
-        """`acl_q`: the caller's parties, with every role held anywhere. `acl_t<n>`: types that give a permission."""
-
-        def step(table: str, column: str) -> str:
-            joined = self._follow(table, "acl_x", f"acl_x.party = acl_p.party AND {self._current('acl_x')}")
-            return f"SELECT acl_x.{column} FROM acl_p {joined}"
-
-        sets = [
-            f"acl_p(party) AS ({self._seeds} UNION {step('acl_members', 'group_name')})",
-            f"acl_q(party) AS (SELECT party FROM acl_p UNION {step('acl_assignments', 'role')})",
+        """`acl_h`, and for each permission `acl_t<n>`: all that give it, types of access included."""
+        scope = "acl_z.id"  # rather than the number, so that the column has the type of an id
+        if self._vouched_roles:
+            scope = f"CASE WHEN {_is_role('acl_s.value')} THEN {self._scope('acl_s.value', scope)} ELSE {scope} END"
+        root = self._follow("acl_objects", "acl_z", f"acl_z.id = {ROOT_ID}")
+        start = f"SELECT acl_s.value, {scope} FROM ({self._dialect.unpacked(self._seeds, 206)}) acl_s {root}"
+        of_party = f"acl_x.party = acl_h.party AND {self._current('acl_x')}"
+        steps = [
+            ("acl_x.group_name, acl_h.scope", "acl_members", of_party),
+            (f"acl_x.role, {self._scope('acl_x.role', 'acl_x.object_id')}", "acl_assignments", of_party),
         ]
-        for permission in dict.fromkeys(permissions):
-            name = self._types(permission)
-            made = f"acl_x.name NOT IN ({self._listed(self._policy.permissions.includes)})"
-            direct = f"SELECT acl_x.name FROM acl_access_types acl_x WHERE {made} AND acl_x.part IN"
-            through = self._follow("acl_access_types", "acl_x", f"acl_x.part = {name}.name AND {made}")
-            givers = self._listed(self._policy.permissions.given_by[permission])
-            sets.append(f"{name}(name) AS ({direct} ({givers}) UNION SELECT acl_x.name FROM {name} {through})")
+        sets = [f"acl_h(party, scope) AS ({start} UNION {self._dialect.steps('acl_h', 'acl_x', steps)})"]
+        made = f"acl_x.name NOT IN ({self._listed(self._policy.permissions.includes)})"
+        for position, permission in enumerate(permissions):
+            name = f"acl_t{position}"
+            givers = self._bind(packed(sorted(self._policy.permissions.given_by[permission])))
+            step = f"SELECT acl_x.name FROM {name} JOIN acl_access_types acl_x ON acl_x.part = {name}.name AND {made}"
+            sets.append(f"{name}(name) AS ({self._dialect.unpacked(givers, 200)} UNION {step})")
         return f"WITH RECURSIVE {', '.join(sets)}"
 
-    def _types(self, permission: str) -> str:
-        return f"acl_t{self._required.index(permission)}"
+    def _scope(self, role: str, assigned_on: str) -> str:
+        """A role counts below both its assignment and its definition: that is, below the lower of the two."""
+        both = f"({assigned_on}, acl_r.object_id)"
+        on = (
+            f"acl_d.object_id IN {both} AND acl_d.ancestor_id IN {both} "
+            f"AND (acl_d.distance > 0 OR acl_r.object_id = {assigned_on})"
+        )
+        lower = f"SELECT acl_d.object_id FROM acl_roles acl_r {self._follow('acl_lineage', 'acl_d', on)}"
+        return (
+            f"CASE WHEN {role} IN ({self._listed(self._policy.roles)}) THEN {assigned_on} "
+            f"ELSE COALESCE(({lower} WHERE acl_r.role = {role}), {_NOWHERE}) END"
+        )
 
-    def _by_party(self, table: str, condition: str) -> str:
-        on = f"acl_e.party = acl_q.party AND {self._current('acl_e')} AND {condition}"
-        return f"acl_q {self._follow(table, 'acl_e', on)}"
+    def _first_grant(self) -> str:
+        """`acl_e` is a grant to the party of the first permission that is required."""
+        gives = self._dialect.among("acl_e.permission", "SELECT name FROM acl_t0")
+        return f"acl_e.party = acl_h.party AND acl_e.denied = FALSE AND {gives} AND {self._current('acl_e')}"
 
-    def _grants_anywhere(self) -> str:
-        return self._by_party("acl_grants", f"acl_e.denied = FALSE AND {self._gives(self._required[0])}")
+    def _has_first_grant(self) -> str:
+        return self._dialect.exists(f"acl_grants acl_e WHERE {self._first_grant()}")
 
-    def _root_role_anywhere(self) -> str:
-        return self._by_party("acl_assignments", f"acl_e.role IN ({self._root_roles})")
+    def _has_action(self, action: Action, *, denied: bool) -> str:
+        """The party has a deny of the action, or else a stored or declared grant of it."""
+        stored = self._dialect.exists(
+            f"acl_action_grants acl_g WHERE acl_g.party = acl_h.party AND {self._current('acl_g')} "
+            f"AND acl_g.action IN ({self._listed(action.spellings)}) AND {'' if denied else 'NOT '}acl_g.denied"
+        )
+        declared = {party for declaration in action.declarations for party in declaration.allow}
+        return stored if denied or not declared else f"(acl_h.party IN ({self._listed(declared)}) OR {stored})"
+
+    # Parts 1 and 2
 
     def _anything(self) -> str:
-        needs = [f"NOT {self._action_entry_anywhere(self._action, denied=True, roles=False)}"]
+        needs = [f"NOT {_any(f'acl_h.scope = {ROOT_ID} AND {self._has_action(self._action, denied=True)}')}"]
         if self._required:
-            needs.append(f"EXISTS (SELECT 1 FROM {self._grants_anywhere()})")
+            needs.append(_any(self._has_first_grant()))
         if not any(declaration.before or declaration.hook for declaration in self._action.declarations):
-            granted = [self._action_entry_anywhere(self._action, denied=False, roles=None)]
-            granted += [self._is_party(self._bind(party)) for party in _allowed_parties(self._action)]
-            needs.append(f"({' OR '.join(granted)})")
-        return f"EXISTS (SELECT 1 FROM {self._root_role_anywhere()}) OR ({' AND '.join(needs)})"
+            needs.append(_any(self._has_action(self._action, denied=False)))
+        return f"SELECT CASE WHEN {_any(self._is_root)} OR ({' AND '.join(needs)}) THEN 1 ELSE 0 END FROM acl_h"
 
     def _reached(self, column: str) -> str:
         """A superset of the objects that pass the object tier, cut off once there are too many."""
+        selected, named = f"acl_l.{column}", ""
+        if column == "name":
+            selected, named = "acl_n.name", self._follow("acl_objects", "acl_n", "acl_n.id = acl_l.object_id")
+        wide = f"acl_h.scope IN ({ROOT_ID}, {SITE_ID})"
+        grants = self._follow("acl_grants", "acl_e", f"{wide} AND {self._first_grant()}")
+        reach = self._follow("acl_lineage", "acl_l", "acl_l.ancestor_id = acl_e.object_id AND acl_l.reaches = TRUE")
+        # A local role is often granted at the top of the tree, so its scope is the better bound.
+        local = f"CASE WHEN {self._is_root} OR (NOT {wide} AND {self._has_first_grant()}) THEN acl_h.scope END"
+        subtree = self._follow("acl_lineage", "acl_l", f"acl_l.ancestor_id = {local}")
+        return (
+            f"SELECT {selected} AS k FROM acl_h {grants} {reach} {named} "
+            f"UNION ALL SELECT {selected} FROM acl_h {subtree} {named} LIMIT {FEW + 1}"
+        )
 
-        def below(source: str, condition: str) -> str:
-            joins = self._follow("acl_lineage", "acl_l", f"acl_l.ancestor_id = acl_e.object_id{condition}")
-            if column != "name":
-                return f"SELECT acl_l.{column} AS k FROM {source} {joins}"
-            named = self._follow("acl_objects", "acl_n", "acl_n.id = acl_l.object_id")
-            return f"SELECT acl_n.name AS k FROM {source} {joins} {named}"
+    # Part 3
 
-        granted = below(self._grants_anywhere(), " AND acl_l.reaches = TRUE")
-        return f"{granted} UNION ALL {below(self._root_role_anywhere(), '')} LIMIT {FEW + 1}"
-
-    # The exact test of the object `acl_o`
-
-    def _root_role(self) -> str:
-        anywhere = f"EXISTS (SELECT 1 FROM {self._root_role_anywhere()})"
-        return f"({anywhere} AND {self._assigned(f'IN ({self._root_roles})')})"
+    def _exact(self, match: str) -> str:
+        source = f"acl_objects acl_o {self._follow('acl_lineage', 'acl_l', 'acl_l.object_id = acl_o.id')}"
+        if self._required:
+            # The "+ 0" keeps a planner from going through all the caller's assignments for each row.
+            role_held = self._dialect.exists(
+                "acl_lineage acl_u WHERE acl_u.object_id = acl_l.object_id "
+                "AND (acl_e.party, acl_u.ancestor_id + 0) IN (SELECT party, scope FROM acl_h)"
+            )
+            on = (
+                f"acl_e.object_id = acl_l.ancestor_id AND {self._current('acl_e')} "
+                f"AND {self._dialect.among('acl_e.party', 'SELECT DISTINCT party FROM acl_h')} "
+                f"AND (NOT {_is_role('acl_e.party')} OR {role_held})"
+            )
+            source += f" {self._follow('acl_grants', 'acl_e', on, outer=True)}"
+        tiers = " AND ".join([*map(self._object_tier, self._required), self._action_tier(self._action)])
+        return (
+            f"SELECT CASE WHEN COUNT(acl_o.id) = 0 THEN 0 WHEN {_held(self._is_root)} THEN 1 "
+            f"WHEN {tiers} THEN 1 ELSE 0 END FROM {source} WHERE {match}"
+        )
 
     def _object_tier(self, permission: str) -> str:
-        def on_lineage(entry: str, reach: str) -> str:
-            on = f"acl_e.object_id = acl_l.ancestor_id AND {self._is_party('acl_e.party')} AND {self._current('acl_e')}"
-            return (
-                f"EXISTS (SELECT 1 FROM acl_lineage acl_l {self._follow('acl_grants', 'acl_e', f'{on} AND {entry}')} "
-                f"WHERE acl_l.object_id = acl_o.id{reach} "
-                f"AND (NOT {_is_role('acl_e.party')} OR {self._holds_role('acl_e.party')}))"
-            )
-
-        blocks = self._blocks(permission)
-        denied_anywhere = f"EXISTS (SELECT 1 FROM {self._by_party('acl_grants', f'acl_e.denied = TRUE AND {blocks}')})"
-        # Flags are tested through CASE, which no planner takes for a reason to use another index.
-        granted = on_lineage(
-            f"{_flag('acl_e.denied')} = 0 AND {self._gives(permission)}", f" AND {_flag('acl_l.reaches')} = 1"
+        """Each entry scores 2 if it takes the permission away, and 1 if it gives it."""
+        blocks = f"acl_e.permission IN ({self._listed(self._policy.permissions.blocked_by[permission])})"
+        if permission == FULL:
+            blocks += " OR acl_e.permission IN (SELECT name FROM acl_access_types)"
+        gives = f"acl_e.permission IN (SELECT name FROM acl_t{self._required.index(permission)})"
+        return (
+            f"MAX(CASE WHEN acl_e.denied IS NULL THEN 0 WHEN acl_e.denied AND ({blocks}) THEN 2 "
+            f"WHEN {gives} THEN CASE WHEN acl_e.denied THEN 2 WHEN acl_l.reaches THEN 1 ELSE 0 END ELSE 0 END) = 1"
         )
-        denied = on_lineage(f"{_flag('acl_e.denied')} = 1 AND {blocks}", "")
-        return f"{granted} AND NOT ({denied_anywhere} AND {denied})"
 
     def _action_tier(self, action: Action) -> str:
         self._listed_count += 1
@@ -153,71 +189,22 @@ class RulesSql:
                 f"The before rules of {self._action.qualified!r} unfold to more than {_LISTED_LIMIT} actions, "
                 "which is too many for SQL. Use check_many."
             )
+        denied = _held(self._has_action(action, denied=True))
         if self._hooks is None:
-            return f"NOT {self._action_entry(action, denied=True)}"
-        answers = [(self._action_entry(action, denied=True), False)]
+            return f"NOT {denied}"
+        answers = [(denied, False)]
         for declaration in action.declarations:
             for rule in declaration.before:
                 listed = (self._policy.listed_action(name, action.controller) for name in rule.actions)
-                answers.append(
-                    ((" AND " if rule.needs_all else " OR ").join(map(self._action_tier, listed)), rule.allows)
-                )
+                joiner = " AND " if rule.needs_all else " OR "
+                answers.append((joiner.join(map(self._action_tier, listed)), rule.allows))
             if declaration.hook:
                 clause = self._hooks[declaration.qualified, action.qualified]
                 answers += [(f"({clause})", True), (f"NOT ({clause})", False)]  # NULL is neither, and passes on
-        for party in _allowed_parties(action):
-            name = self._bind(party)
-            answers.append((self._holds_role(name) if party.startswith("role:") else self._is_party(name), True))
-        answers.append((self._action_entry(action, denied=False), True))
+        answers.append((_held(self._has_action(action, denied=False)), True))
         return f"(CASE {' '.join(f'WHEN {when} THEN {int(answer)}' for when, answer in answers)} ELSE 0 END = 1)"
 
-    def _action_entry(self, action: Action, *, denied: bool) -> str:
-        to_role = f"SELECT 1 FROM {self._action_entries(action, denied, True)} WHERE {self._holds_role('acl_e.party')}"
-        return (
-            f"({self._action_entry_anywhere(action, denied=denied, roles=False)} "
-            f"OR ({self._action_entry_anywhere(action, denied=denied, roles=True)} AND EXISTS ({to_role})))"
-        )
-
-    def _action_entry_anywhere(self, action: Action, *, denied: bool, roles: bool | None) -> str:
-        return f"EXISTS (SELECT 1 FROM {self._action_entries(action, denied, roles)})"
-
-    def _action_entries(self, action: Action, denied: bool, roles: bool | None) -> str:
-        condition = f"acl_e.action IN ({self._listed(action.spellings)}) AND {_flag('acl_e.denied')} = {int(denied)}"
-        if roles is not None:
-            condition += f" AND {'' if roles else 'NOT '}{_is_role('acl_e.party')}"
-        return self._by_party("acl_action_grants", condition)
-
-    def _holds_role(self, role: str) -> str:
-        held = self._assigned(f"= {role}")
-        if self._vouched_roles:
-            held = f"({self._dialect.among(role, self._seeds)} OR {held})"
-        on = "acl_d.object_id = acl_o.id AND acl_d.ancestor_id = acl_r.object_id"
-        defined = f"SELECT 1 FROM acl_roles acl_r {self._follow('acl_lineage', 'acl_d', on)} WHERE acl_r.role = {role}"
-        return f"({held} AND ({role} IN ({self._listed(self._policy.roles)}) OR EXISTS ({defined})))"
-
-    def _assigned(self, role_test: str) -> str:
-        on = (
-            f"acl_a.object_id = acl_u.ancestor_id AND {self._is_party('acl_a.party')} "
-            f"AND acl_a.role {role_test} AND {self._current('acl_a')}"
-        )
-        joined = self._follow("acl_assignments", "acl_a", on)
-        return f"EXISTS (SELECT 1 FROM acl_lineage acl_u {joined} WHERE acl_u.object_id = acl_o.id)"
-
     # Small terms
-
-    def _is_party(self, party: str) -> str:
-        return self._dialect.among(party, "SELECT party FROM acl_q")
-
-    def _gives(self, permission: str) -> str:
-        return self._permission_in(self._policy.permissions.given_by[permission], self._types(permission))
-
-    def _blocks(self, permission: str) -> str:
-        types = "acl_access_types" if permission == FULL else self._types(permission)
-        return self._permission_in(self._policy.permissions.blocked_by[permission], types)
-
-    def _permission_in(self, declared: Iterable[str], types: str) -> str:
-        made = self._dialect.among("acl_e.permission", f"SELECT name FROM {types}")
-        return f"(acl_e.permission IN ({self._listed(declared)}) OR {made})"
 
     def _current(self, alias: str) -> str:
         return f"COALESCE({alias}.expires > {self._now}, TRUE)"
@@ -226,13 +213,14 @@ class RulesSql:
         return ", ".join(map(self._bind, sorted(names)))
 
 
-def _allowed_parties(action: Action) -> list[str]:
-    return sorted({party for declaration in action.declarations for party in declaration.allow})
+def _any(condition: str) -> str:
+    return f"(MAX(CASE WHEN {condition} THEN 1 ELSE 0 END) = 1)"
+
+
+def _held(condition: str) -> str:
+    """On the row's object, the caller is a party that meets the condition."""
+    return _any(f"acl_l.ancestor_id IN (SELECT scope FROM acl_h WHERE {condition})")
 
 
 def _is_role(party: str) -> str:
     return f"(SUBSTR({party}, 1, 5) = 'role:')"
-
-
-def _flag(column: str) -> str:
-    return f"(CASE WHEN {column} THEN 1 ELSE 0 END)"
