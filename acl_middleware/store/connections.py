@@ -41,7 +41,7 @@ class Connections:
 
     @contextmanager
     def lend(self, seconds: float, started: float) -> Iterator[tuple[Connection, Watch]]:
-        """A connection until `seconds` after `started`. The borrower commits; anything else is rolled back."""
+        """A connection until `seconds` after `started`. The borrower ends its transaction."""
         watch = Watch(started + seconds)
         try:
             connection = self._idle.pop()
@@ -128,10 +128,9 @@ class Connections:
         self._kept.discard(connection)
         if connection.invalidated or watch.fired:
             self._drop_idle()  # they most likely went the same way
-            connection.invalidate()
         try:
-            if self._is_sqlite and not connection.invalidated:
-                _roll_back_sqlite(connection)
+            if watch.fired:
+                connection.invalidate()
             connection.close()
         except Exception:  # the error that brought us here says more
             if not connection.closed:
@@ -189,14 +188,6 @@ def holding(lock: threading.Lock) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _roll_back_sqlite(connection: Connection) -> None:
-    # Left to SQLAlchemy, the transaction would stay open after a COMMIT that failed, and with `autocommit=True`.
-    if getattr(connection.connection.driver_connection, "in_transaction", False):
-        cursor = connection.connection.cursor()
-        cursor.execute("ROLLBACK")
-        cursor.close()
 
 
 def _close_unclaimed(coming: Future[Connection]) -> None:

@@ -6,7 +6,7 @@ import math
 import random
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any, Final, TypeVar
 
 from sqlalchemy import URL, Connection, Engine, Executable, text
@@ -50,6 +50,7 @@ class Database:
         self.is_async: bool = self.engine.dialect.is_async
         self.timeout = timeout
         self._is_sqlite = self.engine.dialect.name == "sqlite"
+        self._is_mariadb = self.engine.dialect.name in ("mysql", "mariadb")
         self._is_shared = isinstance(self._readers, SharedConnection)
         self._outage = Outage(self._probe, timeout)
 
@@ -138,8 +139,8 @@ class Database:
             if self._is_shared:  # its transaction is the application's to end
                 yield connection
                 return
-            if not self._owned and not self._is_sqlite and _reads_uncommitted(connection):
-                connection.execution_options(isolation_level="READ COMMITTED")
+            if self._is_mariadb and not self._owned and _reads_uncommitted(connection):
+                _begin_read_committed(connection)
             yield connection
             connection.commit()  # a rollback would make psycopg forget its prepared statements
 
@@ -147,23 +148,21 @@ class Database:
     def _transaction(self, locked: bool) -> Iterator[Connection]:
         # The server gives up on the lock first, which leaves no session of ours queueing for it.
         with self._writers.lend(math.ceil(self.timeout) + self.timeout, time.monotonic()) as (connection, watch):
-            if not self._is_shared:
-                if not self._owned and not self._is_sqlite:
-                    connection.execution_options(isolation_level="READ COMMITTED")
-                connection.begin()
             try:
                 if self._is_sqlite:
                     _begin_sqlite(connection)
-                elif locked:
-                    self._take_lock(connection)
+                else:
+                    if not self._owned:
+                        _begin_read_committed(connection)
+                    if locked:
+                        self._take_lock(connection)
                 watch.deadline = math.inf
                 yield connection
                 if _ignores_commit(connection):
                     connection.exec_driver_sql("COMMIT")
                 connection.commit()
             except BaseException:
-                if self._is_shared:
-                    connection.rollback()
+                _roll_back(connection)
                 raise
 
     def _take_lock(self, connection: Connection) -> None:
@@ -190,7 +189,31 @@ def require_transaction(connection: Connection) -> None:
         _begin_sqlite(connection)
 
 
+def _begin_read_committed(connection: Connection) -> None:
+    """Whatever the application's engine is set to, autocommit included."""
+    if connection.dialect.name == "postgresql":
+        connection.rollback()
+        connection.execution_options(isolation_level="READ COMMITTED")
+        return
+    # For this transaction alone. The execution option would be undone by a statement as the connection goes back
+    # to the pool, which loses that connection for good if the statement fails.
+    for statement in ("ROLLBACK", "SET TRANSACTION ISOLATION LEVEL READ COMMITTED", "START TRANSACTION"):
+        connection.exec_driver_sql(statement)
+
+
+def _roll_back(connection: Connection) -> None:
+    """In SQL first: SQLAlchemy leaves the transaction open after a COMMIT that failed, and in autocommit modes."""
+    with suppress(Exception):  # there is no transaction, or no connection, left
+        if not connection.invalidated and connection.dialect.name != "postgresql":
+            with closing(connection.connection.cursor()) as cursor:
+                cursor.execute("ROLLBACK")
+    with suppress(Exception):
+        connection.rollback()
+
+
 def _begin_sqlite(connection: Connection) -> None:
+    if not connection.in_transaction():
+        connection.begin()  # the application may listen for this, to send its own BEGIN
     driver: Any = connection.connection.driver_connection
     if not driver.in_transaction:
         connection.exec_driver_sql("BEGIN IMMEDIATE")

@@ -89,6 +89,8 @@ def _prepare_sqlite(connection: Any, timeout: float) -> None:
             cursor.execute("PRAGMA journal_mode = WAL")
             break
         except Exception as error:
+            if "readonly" in str(error):
+                break
             # The switch ignores the busy timeout when two processes open a new file at once.
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise

@@ -28,8 +28,8 @@ class Relay:
         self._sockets = set()
         self._lost = set()
         self._silent = False
-        self.drop_after = None
-        """Bytes. The next message to hold them reaches the server, whose answer then never reaches the client."""
+        self.lose_next_answer = False
+        """The next message reaches the server, and the connection drops as the server answers."""
         started(self._accept, listener)
 
     def fall_silent(self):
@@ -70,8 +70,8 @@ class Relay:
     def _pump(self, source, sink, doomed, from_client):
         with suppress(OSError):
             while (data := source.recv(65536)) and (from_client or not doomed.is_set()):
-                if from_client and self.drop_after and self.drop_after in data:
-                    self.drop_after = None
+                if from_client and self.lose_next_answer:
+                    self.lose_next_answer = False
                     doomed.set()
                 if source not in self._lost:
                     sink.sendall(data)
