@@ -89,6 +89,20 @@ class Visit:
     def sees(self, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
         return true() if self.everywhere else managed(self.policy, self.principal._claim(), object_id)
 
+    async def visible(self, query: Any, object_id: ColumnElement[Any], limit: int) -> Sequence[Any]:
+        """The first rows of an ordered query whose objects the caller manages. `object_id` is among its columns."""
+        if self.everywhere:
+            return await self.rows(query.limit(limit))
+        # A database tests every row before it sorts. Usually the first few suffice, so those are tried first.
+        first = await self.rows(query.limit(4 * limit))
+        ids = {row._mapping[object_id] for row in first}
+        tested = select(objects.c.id).where(objects.c.id.in_(ids), self.sees(objects.c.id))
+        passed = {row.id for row in await self.rows(tested)} if ids else set()
+        found = [row for row in first if row._mapping[object_id] in passed]
+        if len(found) >= limit or len(first) < 4 * limit:
+            return found[:limit]
+        return await self.rows(query.where(self.sees(object_id)).limit(limit))
+
     def may_begin(self) -> list[ColumnElement[bool]]:
         """The conditions for some of the objects that the caller manages, among them all whose parent they do not."""
         if self.everywhere:

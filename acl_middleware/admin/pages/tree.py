@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final
 
-from sqlalchemy import case, func, select
+from sqlalchemy import ColumnElement, case, func, select
 
-from acl_middleware.admin.queries import containing, current
+from acl_middleware.admin.queries import PAGE, containing, current
 from acl_middleware.admin.visit import Listing, View, Visit
 from acl_middleware.store.tables import assignments, grants, objects
 
@@ -35,29 +35,30 @@ class Twig:
 
 async def show(visit: Visit) -> View:
     if text := visit.query.typed("q"):
-        query = _OBJECTS.where(containing(objects.c.name, text), visit.sees(objects.c.id))
+        listing = await _page(visit, containing(objects.c.name, text))
     else:
         is_top = case((visit.sees(objects.c.parent_id), objects.c.parent_id.is_(None)), else_=True)
-        query = _OBJECTS.where(*visit.may_begin(), is_top)
-    listing = await visit.listing(query, objects.c.name)
+        listing = await visit.listing(_OBJECTS.where(*visit.may_begin(), is_top), objects.c.name)
     twigs = await _described(visit, listing.rows)
     parents = [] if text else [twig for twig in twigs if twig.has_children]
     for position, parent in enumerate(parents):
         if position == _UNFOLDED:
             break
-        rows = await visit.rows(_children(visit, parent.id).order_by(objects.c.name).limit(_SHOWN + 1))
+        children = _OBJECTS.where(objects.c.parent_id == parent.id).order_by(objects.c.name)
+        rows = await visit.visible(children, objects.c.id, _SHOWN + 1)
         parent.children, parent.more = await _described(visit, rows[:_SHOWN]), len(rows) > _SHOWN
         parents += [twig for twig in parent.children if twig.has_children]
     return View("tree.html", {"twigs": twigs, "listing": listing})
 
 
 async def children_of(visit: Visit, object_id: int) -> Listing:
-    listing = await visit.listing(_children(visit, object_id), objects.c.name)
+    listing = await _page(visit, objects.c.parent_id == object_id)
     return Listing(await _described(visit, listing.rows), listing.first, listing.next)
 
 
-def _children(visit: Visit, object_id: int) -> Any:
-    return _OBJECTS.where(objects.c.parent_id == object_id, visit.sees(objects.c.id))
+async def _page(visit: Visit, condition: ColumnElement[bool]) -> Listing:
+    query = _OBJECTS.where(condition, objects.c.name > visit.query["after"]).order_by(objects.c.name)
+    return visit.paged(await visit.visible(query, objects.c.id, PAGE + 1), "after")
 
 
 async def _described(visit: Visit, rows: Sequence[Any]) -> list[Twig]:
