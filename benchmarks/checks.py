@@ -1,0 +1,50 @@
+"""One check: repeated, new on cached data, and with nothing cached."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+
+from acl_middleware import ACL
+from benchmarks import ours
+from benchmarks.peers import in_memory
+from benchmarks.peers.guardian_site import Guardian
+from benchmarks.report import Result
+from benchmarks.timing import Trial, in_turns, verified
+from benchmarks.workload import Workload
+
+REPEATED, NEW, UNCACHED = "a repeated check", "a new question on cached data", "a check with nothing cached"
+
+
+def our_trials(url: str, workload: Workload) -> dict[str, Trial]:
+    cases = ours.questions(workload)
+    warm, cold = ACL(url, ours.POLICY), ACL(url, ours.POLICY, cache_size=0)
+    verified(warm.check, cases, 0)
+
+    def new_questions() -> float:
+        with closing(ACL(url, ours.POLICY)) as acl:
+            for (user, _, obj), _ in cases:
+                acl.permissions(user, obj)  # reads the caller and the object, and remembers no decision
+            return verified(acl.check, cases, 0)
+
+    return {
+        REPEATED: partial(verified, warm.check, cases),
+        NEW: new_questions,
+        UNCACHED: partial(verified, cold.check, cases[:500]),
+    }
+
+
+def peer_trials(workload: Workload, guardian: Guardian) -> dict[str, Trial]:
+    return {
+        "Pyramid": partial(verified, *in_memory.pyramid_questions(workload)),
+        "Cedar": partial(verified, in_memory.cedar(workload), workload.questions),
+        "pycasbin": partial(verified, in_memory.pycasbin(workload), workload.questions[:500]),
+        "django-guardian": partial(verified, guardian.check, guardian.questions()[:500]),
+    }
+
+
+def measure(url: str, workload: Workload, peers: dict[str, Trial]) -> Iterator[Result]:
+    taken = in_turns(our_trials(url, workload) | peers)
+    others = {name: taken[name] for name in ("Cedar", "pycasbin")}
+    yield Result(REPEATED, taken[REPEATED], "Pyramid", taken["Pyramid"], at_most=0.5, others=others)
+    yield Result(NEW, taken[NEW], "Pyramid", taken["Pyramid"], at_most=2)
+    yield Result(UNCACHED, taken[UNCACHED], "django-guardian", taken["django-guardian"], at_most=0.25)

@@ -1,0 +1,59 @@
+"""What the guard adds to an allowed Flask request. The application is called as a server would call it."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from flask import Flask, request
+from flask_authz import CasbinEnforcer
+from werkzeug.test import create_environ
+
+from acl_flask import protect
+from acl_middleware import ACL
+from benchmarks import ours
+from benchmarks.peers import in_memory
+from benchmarks.report import Result
+from benchmarks.timing import Trial, in_turns, verified
+from benchmarks.workload import Workload
+
+
+def measure(url: str, workload: Workload) -> Iterator[Result]:
+    bare, guarded, peer = Flask("bare"), Flask("guarded"), Flask("peer")
+    for app in (bare, guarded):
+        app.get("/docs/<int:id>")(_view)
+    acl = ACL(url, [ours.POLICY, {"routes": {"GET /docs/{id}": {"action": "read", "object": "doc:{id}"}}}])
+    protect(guarded, acl, identify=lambda request: request.environ["HTTP_X_USER"])
+
+    small = Workload("S")
+    authz = CasbinEnforcer()
+    authz.app, authz.e = peer, in_memory.path_enforcer(small)
+    authz.owner_loader(lambda: [request.environ["HTTP_X_USER"]])
+    peer.get("/docs/<int:id>")(authz.enforcer(_view))
+
+    reads = ours.allowed_reads(workload)
+    trials = {
+        "bare": _trial(bare, reads),
+        "ours": _trial(guarded, reads),
+        "peer": _trial(peer, ours.allowed_reads(small)[:20]),
+    }
+    taken = in_turns(trials, rounds=15)
+    others = {"flask-authz at size S": taken["peer"] - taken["bare"]}
+    yield Result(
+        "added to a Flask request", taken["ours"] - taken["bare"], "bare", taken["bare"], at_most=0.25, others=others
+    )
+
+
+def _view(id: int) -> str:
+    return "ok"
+
+
+def _trial(app: Callable[..., Any], reads: list[tuple[str, int]]) -> Trial:
+    def call(environ: dict[str, Any]) -> bytes:
+        response = app(dict(environ), lambda *_: None)
+        body = b"".join(response)
+        response.close()
+        return body
+
+    cases = [((create_environ(f"/docs/{obj}", headers={"X-User": user}),), b"ok") for user, obj in reads]
+    verified(call, cases, 0)
+    return partial(verified, call, cases)

@@ -1,0 +1,1 @@
+"""Each peer, holding the workload in its fastest form that still gives the right answers."""
