@@ -1,5 +1,5 @@
 import pytest
-from sqlalchemy import bindparam, delete, insert, select, update
+from sqlalchemy import bindparam, delete, insert, lambda_stmt, select, update
 from sqlalchemy.dialects import mysql, postgresql, sqlite
 
 from acl_middleware import ROOT, InvalidInputError
@@ -23,6 +23,7 @@ DELETES = {
     ).all(),
     "query": lambda s: s.query(Article).filter_by(folder_id=1).delete(),
     "subquery": lambda s: s.execute(delete(Article).where(Article.folder.has(title="f1"))),
+    "lambda": lambda s: s.execute(lambda_stmt(lambda: delete(Article).where(Article.id < 3))),
     "parameter": lambda s: s.execute(TABLE.delete().where(TABLE.c.id < bindparam("n")), {"n": 3}),
     "many": lambda s: s.connection().execute(TABLE.delete().where(TABLE.c.id == bindparam("n")), [{"n": 1}, {"n": 2}]),
 }
@@ -79,6 +80,11 @@ REFUSED = {
     "query": lambda s: s.query(Article).update({"folder_id": 2}),
     "core": lambda s: s.execute(TABLE.update().values(folder_ref=2)),
     "core parameters": lambda s: s.execute(TABLE.update(), {"folder_ref": 2}),
+    "lambda": lambda s: s.execute(lambda_stmt(lambda: update(Article).values(folder_id=2))),
+    "alias": lambda s: s.execute(update(TABLE.alias()).values(folder_ref=2)),
+    "other table": lambda s: s.execute(
+        update(Comment).where(Comment.article_id == Article.id).values({Article.folder_id: 2})
+    ),
     "by key": lambda s: s.execute(update(Article), [{"id": 1, "folder_id": 2}]),
     "bulk_update_mappings": lambda s: s.bulk_update_mappings(Article, [{"id": 1, "folder_id": 2}]),
 }

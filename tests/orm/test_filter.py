@@ -1,7 +1,8 @@
 """How the clause composes. That it agrees with `check` is the business of tests/model."""
 
 import pytest
-from sqlalchemy import case, delete, event, exists, func, or_, select, union, update
+from sqlalchemy import ColumnClause, case, delete, event, exists, func, or_, select, union, update
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session, aliased, joinedload, selectinload, with_loader_criteria, with_polymorphic
 
 from acl_middleware import InvalidInputError, PolicyError
@@ -227,6 +228,23 @@ def test_a_hook_with_a_subquery_and_a_list(acl, session, articles):
         for name in ("plain", "join", "alias", "has", "criteria"):
             query = QUERIES[name](lambda entity: acl.filter(BOB, "review", entity, options={"titles": titles}))  # noqa: B023
             assert sorted(session.scalars(query)) == seen
+
+
+def test_a_hook_cannot_read_a_table_that_is_not_joined(acl, session, articles):
+    acl.hook("article::review", where=lambda context, entity: Folder.title == "f1")(lambda context: None)
+    query = select(Article.id).where(acl.filter(BOB, "review", Article))
+    assert session.scalars(query.join(Article.folder)).all() == [5]
+    with pytest.raises(DBAPIError, match="folders"):
+        session.execute(query)
+
+
+def test_a_statement_that_cannot_be_cached_sees_staged_changes(acl, session, articles):
+    class Uncached(ColumnClause):
+        inherit_cache = False
+
+    acl.using(session).deny(ANN, "read", "article:3")
+    query = select(Article.id, Uncached("1", is_literal=True)).where(acl.filter(ANN, "display", Article))
+    assert sorted(session.scalars(query)) == [1, 5]
 
 
 def test_a_hook_without_sql_is_never_guessed(acl):

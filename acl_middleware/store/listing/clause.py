@@ -78,7 +78,8 @@ class Allowed(ColumnElement[bool]):
 
     @property
     def _from_objects(self) -> list[Any]:
-        return [table for part in (*self.row_keys, *self.hooks) for table in part._from_objects]
+        # Not the hooks' tables: an unjoined one must be an error, where a product would let any of its rows answer.
+        return [table for key in self.row_keys for table in key._from_objects]
 
     def self_group(self, against: Any = None) -> Allowed:
         # The SQL has its own brackets. The default would add "= 1", which hides its parts from the planner.
@@ -86,7 +87,17 @@ class Allowed(ColumnElement[bool]):
 
 
 def has_filter(statement: Any) -> bool:
-    return any(isinstance(element, Allowed) for element in visitors.iterate(statement))
+    # Unlike the statement's children, its cache key takes in the criteria of loader options.
+    if (key := statement._generate_cache_key()) is not None:
+        return _names_filter(key.key)
+    options = getattr(statement, "_with_options", ())  # with no key, any of them may hold one
+    return bool(options) or any(isinstance(element, Allowed) for element in visitors.iterate(statement))
+
+
+def _names_filter(part: object) -> bool:
+    if isinstance(part, tuple):
+        return any(map(_names_filter, part))
+    return isinstance(part, type) and issubclass(part, Allowed)
 
 
 @compiles(Allowed)

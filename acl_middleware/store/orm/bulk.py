@@ -5,12 +5,13 @@ This listens on the connection, because the session's legacy `bulk_*` methods ra
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import Any, Final
 from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection, Delete, Insert, Update, event
+from sqlalchemy import ColumnClause, Connection, Delete, Insert, StatementLambdaElement, Update, event
 from sqlalchemy.orm import Session
+from sqlalchemy.sql.util import find_tables
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.store.database import require_transaction
@@ -59,25 +60,31 @@ class BulkGuard:
     def _before(
         self, connection: Connection, clause: Any, many: Sequence[Parameters], one: Parameters, options: Parameters
     ) -> None:
-        statement = getattr(clause, "element", clause)  # inside `select(...).from_statement(...)`
+        statement = clause._resolved if isinstance(clause, StatementLambdaElement) else clause
+        statement = getattr(statement, "element", statement)  # inside `select(...).from_statement(...)`
         if not isinstance(statement, Insert | Update | Delete) or not self._sessions:
             return
         if any(map(self._flushing, self._sessions)):
             return
-        table = getattr(statement.table, "element", statement.table)  # behind an alias
-        bound = [binding for binding in self._bindings if table in binding.mapper.tables]
-        if not bound or options.get(UNTRACKED) or statement.get_execution_options().get(UNTRACKED):
+        if options.get(UNTRACKED) or statement.get_execution_options().get(UNTRACKED):
             return
         parameter_sets = many or [one]
-        if isinstance(statement, Delete):
+        if isinstance(statement, Update):
+            for table, name in _columns_set(statement, parameter_sets):
+                for binding in self._bound_to(table):
+                    if name in _guarded(binding):
+                        raise _refusal(f"A bulk UPDATE of {binding.mapper.class_.__name__}.{name}")
+        elif bound := self._bound_to(statement.table):
+            if isinstance(statement, Insert):
+                raise _refusal(f"A bulk INSERT into {bound[0].mapper.class_.__name__}")
             require_transaction(connection)
             places = Places(self._bindings, connection)
             found = (places.matching(b, statement.whereclause, each) for b in bound for each in parameter_sets)
             self._doomed = clause, set().union(*found)
-        elif isinstance(statement, Insert):
-            raise _refusal(f"A bulk INSERT into {bound[0].mapper.class_.__name__}")
-        elif names := _columns_set(statement, parameter_sets) & set().union(*map(_guarded, bound)):
-            raise _refusal(f"A bulk UPDATE of {bound[0].mapper.class_.__name__}.{min(names)}")
+
+    def _bound_to(self, table: Any) -> list[Binding]:
+        table = getattr(table, "element", table)  # behind an alias
+        return [binding for binding in self._bindings if table in binding.mapper.tables]
 
     def _after(self, connection: Connection, clause: Any, *rest: Any) -> None:
         if self._doomed and self._doomed[0] is clause:
@@ -86,11 +93,15 @@ class BulkGuard:
             self._deleted(list(self._sessions)[-1], names - alive.keys())
 
 
-def _columns_set(statement: Update, parameter_sets: Sequence[Parameters]) -> set[str]:
+def _columns_set(statement: Update, parameter_sets: Sequence[Parameters]) -> Iterator[tuple[Any, str]]:
+    """Each column's table and name. On MariaDB, one statement may set those of several tables."""
     # SQLAlchemy has no public way to ask. Were `_values` to go, this would raise, and never let one through.
     keys = [*(statement._values or ()), *(key for key, _ in getattr(statement, "_ordered_values", None) or ())]
-    named = {key if isinstance(key, str) else str(getattr(key, "key", "")) for key in keys}
-    return named.union(*parameter_sets)
+    for key in (*keys, *set().union(*parameter_sets)):
+        if isinstance(key, ColumnClause) and key.table is not None:
+            yield key.table, str(key.key)
+        else:
+            yield from ((table, str(getattr(key, "key", key))) for table in find_tables(statement.table))
 
 
 def _guarded(binding: Binding) -> set[str]:

@@ -34,10 +34,12 @@ class KeyType:
 
     def spell(self, values: Sequence[Any]) -> str:
         try:
+            if len(values) == len(self.kinds) == 1:
+                return _spell(self.kinds[0], values[0])
             parts = [_spell(kind, value) for kind, value in zip(self.kinds, values, strict=True)]
         except (TypeError, ValueError):
             raise InvalidInputError(f"{quoted(values)} does not fit a key of {', '.join(self.kinds)}.") from None
-        return parts[0] if len(parts) == 1 else ",".join(p.replace("\\", "\\\\").replace(",", "\\,") for p in parts)
+        return ",".join(part.replace("\\", "\\\\").replace(",", "\\,") for part in parts)
 
     def read(self, key: str) -> tuple[Any, ...] | None:
         """The values that are spelled exactly so, if any are."""

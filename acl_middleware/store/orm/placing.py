@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, and_, func, select
 
 from acl_middleware.errors import ConflictError
 from acl_middleware.names import ROOT, quoted
@@ -88,12 +88,16 @@ class Placer:
 
     def sync(self) -> SyncReport:
         self._added = self._moved = self._removed = 0
-        for binding in self._bindings:
+        rows = dict.fromkeys(self._bindings, 0)
+        for binding in rows:
             for page in self._places.pages(binding, BATCH):
+                rows[binding] += len(page)
                 self._place(page)
                 self._writer.flush()
-        for binding in self._bindings:
-            self._remove_rowless(binding)
+        for binding in rows:
+            # Every row now has its object, so if the numbers agree, every object has its row.
+            if self._writer.sql.rows(select(func.count()).where(_objects_of(binding)))[0][0] != rows[binding]:
+                self._remove_rowless(binding)
         self.settle()
         return SyncReport(self._added, self._moved, self._removed)
 
@@ -170,7 +174,7 @@ class Placer:
         level, orphans = list(doomed.values()), {}
         while level:
             children = [child for child in self._tree.children(level) if child.name not in doomed]
-            alive = self._places.of((child.name for child in children))
+            alive = self._places.of(child.name for child in children)
             orphans |= alive
             level = [child for child in children if child.name not in alive]
             doomed.update((child.name, child) for child in level)
@@ -183,9 +187,8 @@ class Placer:
         return orphans
 
     def _remove_rowless(self, binding: Binding) -> None:
-        last, name = f"{binding.controller}:", objects.c.name
-        page = select(name).where(name < f"{binding.controller};").order_by(name).limit(BATCH)
-        while names := [row[0] for row in self._writer.sql.rows(page.where(name > last))]:
+        last, page = "", select(objects.c.name).order_by(objects.c.name).limit(BATCH)
+        while names := [row[0] for row in self._writer.sql.rows(page.where(_objects_of(binding, last)))]:
             last = names[-1]
             alive = self._places.of(names)
             # A key that no row could have, such as `folder:top` beside integer keys, is the application's own.
@@ -193,6 +196,10 @@ class Placer:
             self._tree.load(gone)
             self._place(self._remove(obj for each in gone if (obj := self._tree.find(each))))
             self._writer.flush()
+
+
+def _objects_of(binding: Binding, after: str = "") -> ColumnElement[bool]:
+    return and_(objects.c.name > (after or f"{binding.controller}:"), objects.c.name < f"{binding.controller};")
 
 
 def _with_parent(change: Change, parents: Mapping[str, str]) -> Change:

@@ -111,10 +111,12 @@ class Places:
     def _read(self, binding: Binding, rows: Iterable[Any]) -> Iterator[tuple[str, str]]:
         width, link = len(binding.key_attributes), binding.link
         parents = self._bindings.under(link.mapper) if link else {}
-        for row in rows:
+        named: dict[tuple[Any, ...], str] = {}
+        for row in map(tuple, rows):
             name, parent = binding.name(row[:width]), binding.default_parent
             if link and row[width] is not None:
-                parent = _parent_name(parents, row[width + 1 :])
+                reference = row[width + 1 :]
+                parent = named.get(reference) or named.setdefault(reference, _parent_name(parents, reference))
             # A row that is its own parent is a common way to mark the top of a tree.
             yield name, binding.default_parent if parent == name else parent
 

@@ -15,13 +15,12 @@ from typing import Any, Final
 from sqlalchemy import event
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_session
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, scoped_session
-from sqlalchemy.sql import visitors
 from sqlalchemy.util.concurrency import in_greenlet
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.store.changes import Change
-from acl_middleware.store.listing.clause import Allowed
+from acl_middleware.store.listing.clause import has_filter
 from acl_middleware.store.orm.bindings import Bindings
 from acl_middleware.store.orm.journal import Journal
 from acl_middleware.store.orm.timeline import Staged, Unsaved
@@ -177,22 +176,8 @@ def _before_query(state: ORMExecuteState) -> None:
     session = state.session
     behind = any(journal.pending for journal in _journals(session)) or (session.autoflush and _unflushed(session))
     # A query made by one of the flush's own listeners cannot flush.
-    if behind and not session._flushing and _has_filter(state.statement):
+    if behind and not session._flushing and has_filter(state.statement):
         if session.autoflush or any(journal.has_staged for journal in _journals(session)):
             session.flush()
         for journal in _journals(session):
             journal.apply(session)
-
-
-def _has_filter(statement: Any) -> bool:
-    # Unlike the statement's children, its cache key takes in the criteria of loader options.
-    if (key := statement._generate_cache_key()) is not None:
-        return _names_filter(key.key)
-    options = getattr(statement, "_with_options", ())
-    return bool(options) or any(isinstance(element, Allowed) for element in visitors.iterate(statement))
-
-
-def _names_filter(part: object) -> bool:
-    if isinstance(part, tuple):
-        return any(map(_names_filter, part))
-    return isinstance(part, type) and issubclass(part, Allowed)
