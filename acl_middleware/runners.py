@@ -82,7 +82,7 @@ class LoopRunner(Runner):
         await asyncio.shield(asyncio.wrap_future(future))
 
     def _start(self, workers: Workers, work: Callable[..., T], *args: Any) -> Awaitable[T]:
-        return in_own_task(work, *args) if self._async_engine else asyncio.wrap_future(workers.submit(work, *args))
+        return _in_own_task(work, *args) if self._async_engine else asyncio.wrap_future(workers.submit(work, *args))
 
 
 BLOCKING: Final = Runner()
@@ -107,7 +107,7 @@ def pause(seconds: float) -> None:
         time.sleep(seconds)
 
 
-async def in_own_task(work: Callable[..., T], *args: Any) -> T:
+async def _in_own_task(work: Callable[..., T], *args: Any) -> T:
     """Run work on an async engine so that a cancelled caller leaves at once.
 
     A cancelled driver first asks the server to stop the query, and waits long for one that does not answer.

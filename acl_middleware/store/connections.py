@@ -13,7 +13,7 @@ from typing import Final
 from sqlalchemy import Connection, Engine, QueuePool, SingletonThreadPool, StaticPool
 from sqlalchemy.util.concurrency import await_only, greenlet_spawn
 
-from acl_middleware.runners import in_own_task, pause
+from acl_middleware.runners import pause
 from acl_middleware.store import failures
 from acl_middleware.store.engines import is_in_memory
 from acl_middleware.store.watchdog import WATCHDOG, Watch
@@ -101,7 +101,7 @@ class Connections:
             connection = self.engine.connect()
         elif self._is_async:
             try:
-                connection = await_only(asyncio.wait_for(in_own_task(self.engine.connect), left))
+                connection = await_only(_connect_within(self.engine, left))
             except TimeoutError:
                 raise failures.no_connection(seconds) from None
         else:
@@ -188,6 +188,11 @@ def holding(lock: threading.Lock) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+async def _connect_within(engine: Engine, seconds: float) -> Connection:
+    async with asyncio.timeout(seconds):
+        return await greenlet_spawn(engine.connect)
 
 
 def _close_unclaimed(coming: Future[Connection]) -> None:

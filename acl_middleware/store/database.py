@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any, Final, TypeVar
 
-from sqlalchemy import URL, Connection, Engine, Executable, text
+from sqlalchemy import URL, Connection, Engine, Executable, TextClause, text
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from acl_middleware.errors import InvalidInputError, StoreError
@@ -51,11 +51,14 @@ class Database:
         self.timeout = timeout
         self._is_sqlite = self.engine.dialect.name == "sqlite"
         self._is_mariadb = self.engine.dialect.name in ("mysql", "mariadb")
+        self._is_direct = self._owned and self._is_sqlite and not self.is_async
         self._is_shared = isinstance(self._readers, SharedConnection)
         self._outage = Outage(self._probe, timeout)
 
     def fetch(self, statement: Executable, parameters: Mapping[str, Any], seconds: float | None) -> Sequence[Any]:
         """The rows of one statement, which sees one committed state. None sets the statement no deadline."""
+        if self._is_direct and isinstance(statement, TextClause):
+            return self.read(lambda connection: _fetch_directly(connection, statement, parameters), seconds)
         return self.read(lambda connection: connection.execute(statement, parameters).all(), seconds)
 
     def read(self, work: Callable[[Connection], T], seconds: float | None) -> T:
@@ -187,6 +190,15 @@ def require_transaction(connection: Connection) -> None:
         raise InvalidInputError("ACL changes need a transaction, but this session's connection is in AUTOCOMMIT mode.")
     if connection.dialect.name == "sqlite":
         _begin_sqlite(connection)
+
+
+def _fetch_directly(connection: Connection, statement: TextClause, parameters: Mapping[str, Any]) -> Sequence[Any]:
+    """Plain tuples from `sqlite3`, which reads `:name` itself. SQLAlchemy would take twice as long as the query."""
+    driver: Any = connection.connection.driver_connection
+    if driver.in_transaction:  # some listener on all engines began one, and SQLAlchemy must end it
+        return connection.execute(statement, parameters).all()
+    rows: list[Any] = driver.execute(statement.text, parameters).fetchall()
+    return rows
 
 
 def _begin_read_committed(connection: Connection) -> None:

@@ -29,8 +29,9 @@ def translated() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # asyncpg lets its own errors, and the socket's, through SQLAlchemy when it cannot connect.
-        if isinstance(error, SQLAlchemyError | OSError) or type(error).__module__.startswith("asyncpg"):
+        # asyncpg lets its own errors, and the socket's, through SQLAlchemy when it cannot connect,
+        # and checks call sqlite3 directly.
+        if isinstance(error, SQLAlchemyError | OSError) or type(error).__module__.startswith(("asyncpg", "sqlite3")):
             raise StoreError(_explanation(error)) from error
         raise
 
@@ -66,7 +67,8 @@ def _explanation(error: BaseException) -> str:
     code, cause = _code(error), _cause(error)
     if code in _MISSING_TABLE and "acl_" in cause:
         return f"The ACL tables are missing ({cause}). {MIGRATE}"
-    if code in _MISSING_COLUMN and "acl_state" in (getattr(error, "statement", None) or ""):
+    statement = getattr(error, "statement", None)  # which may be one on the application's own tables
+    if code in _MISSING_COLUMN and (statement is None or "acl_state" in statement):
         return f"The ACL tables do not fit this version of acl-middleware ({cause}). {MIGRATE}"
     if code in _FORBIDDEN:
         return (
@@ -93,7 +95,7 @@ def _cause(error: BaseException) -> str:
 
 
 def _code(error: BaseException) -> object:
-    original = getattr(error, "orig", None)
+    original = getattr(error, "orig", None) or (error if type(error).__module__ == "sqlite3" else None)
     if original is None:
         return None
     if original.args and isinstance(original.args[0], int):

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import threading
 import time
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -17,8 +16,8 @@ from acl_middleware.errors import StoreError
 
 class Outage:
     def __init__(self, probe: Callable[[], object], timeout: float) -> None:
-        """`probe` is a bound method that tries the server. The trying ends when its object is gone."""
-        self._probe = weakref.WeakMethod(probe)
+        """`probe` tries the server, and raises `StoreError` within the timeout if that fails."""
+        self._probe = probe
         self._slow = min(1, timeout / 2)
         self._lock = threading.Lock()
         self._over: threading.Event | None = None
@@ -28,7 +27,7 @@ class Outage:
     def check(self) -> None:
         # One slow query is not yet an outage, so the first probe gets a moment to say that all is well.
         if (over := self._over) and not over.wait(max(0, self._certain_at - time.monotonic())):
-            raise StoreError(f"{self._cause} It has not answered since.")
+            raise StoreError(f"{self._cause}. It has not answered since.")
 
     def note(self, error: StoreError, started: float) -> None:
         """A read that began at `started` has failed."""
@@ -37,7 +36,7 @@ class Outage:
             if now - started >= self._slow and self._over is None:
                 over = threading.Event()
                 threading.Thread(target=self._keep_trying, args=(over,), name="acl-probe", daemon=True).start()
-                self._cause, self._certain_at, self._over = str(error), now + self._slow, over
+                self._cause, self._certain_at, self._over = str(error).rstrip("."), now + self._slow, over
 
     def end(self) -> None:
         with self._lock:
@@ -56,7 +55,6 @@ class Outage:
     def _is_silent(self) -> bool:
         started = time.monotonic()
         with suppress(StoreError):
-            if probe := self._probe():
-                probe()
+            self._probe()
             return False
         return time.monotonic() - started >= self._slow

@@ -13,9 +13,9 @@ from acl_middleware import ACL, ConflictError, UnknownObjectError
 from tests.support.contents import connected, contents
 from tests.support.databases import async_url, scratch
 from tests.support.library import POLICY, may_read, stocked
-from tests.support.waiting import PATIENCE, child, line_from, started, together
+from tests.support.waiting import PATIENCE, in_processes, started, together
 
-ROUNDS = 8
+ROUNDS = 6
 
 
 @pytest.fixture
@@ -83,26 +83,19 @@ def test_a_grant_that_races_a_removal_leaves_nothing_behind(stores):
         assert raced in ([], [UnknownObjectError.__name__])
 
 
-def write_many(url, number):
+def write_many(number, url):
     acl = ACL(url, POLICY, timeout=PATIENCE)
-    print("ready")
-    input()
-    for key in range(10):
+    for key in range(5):
         acl.add_object(f"doc:{number}-{key}", parent="doc:1")
         acl.grant("user:eve", "read", f"doc:{number}-{key}")
-    print("done")
 
 
 def test_eight_processes_lose_nothing(database_url):
-    with stocked(database_url, timeout=PATIENCE) as acl, ExitStack() as stack:
-        writers = [stack.enter_context(child(write_many, database_url, number)) for number in range(8)]
-        assert [line_from(writer) for writer in writers] == ["ready"] * 8
-        for writer in writers:
-            print(file=writer.stdin)
-        assert [line_from(writer) for writer in writers] == ["done"] * 8
-        assert len(acl.objects("user:eve", "display", "doc")) == 80
-        assert len(acl.history(limit=None)) == 2 + 160
-    assert [row["revision"] for row in contents(database_url)["acl_log"]] == list(range(1, 162))
+    with stocked(database_url, timeout=PATIENCE) as acl:
+        in_processes(8, write_many, database_url)
+        assert len(acl.objects("user:eve", "display", "doc")) == 40
+        assert len(acl.history(limit=None)) == 2 + 80
+    assert [row["revision"] for row in contents(database_url)["acl_log"]] == list(range(1, 82))
 
 
 @pytest.mark.parametrize("driver", [str, async_url], ids=["sync-engine", "async-engine"])

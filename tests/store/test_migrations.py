@@ -3,7 +3,7 @@
 import asyncio
 import subprocess
 import sys
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 import pytest
 from alembic import op
@@ -19,7 +19,7 @@ from tests.support.contents import connected, contents
 from tests.support.databases import async_url, scratch
 from tests.support.library import POLICY, may_read, stocked
 from tests.support.needs import PROJECT
-from tests.support.waiting import PATIENCE, child, line_from, together
+from tests.support.waiting import PATIENCE, in_processes, together
 
 
 def table_names(url):
@@ -74,24 +74,14 @@ def test_the_migrations_make_the_tables_that_the_code_describes(database_url, tm
     assert ScriptDirectory(str(PROJECT / "acl_middleware/store/migrations")).get_heads() == [tables.FORMAT]
 
 
-def migrate_on_request(url):
-    import alembic.script  # noqa: F401 (before the start, so that all really start together)
-
+def start_a_worker(number, url):
     acl = ACL(url, POLICY, timeout=PATIENCE)
-    print("ready")
-    input()
     acl.migrate()
     acl.add_object("doc:1")
-    print("done")
 
 
 def test_four_workers_migrate_at_once(database_url):
-    with ExitStack() as stack:
-        workers = [stack.enter_context(child(migrate_on_request, database_url)) for _ in range(4)]
-        assert [line_from(worker) for worker in workers] == ["ready"] * 4
-        for worker in workers:
-            print(file=worker.stdin)
-        assert [line_from(worker) for worker in workers] == ["done"] * 4
+    in_processes(4, start_a_worker, database_url)
     assert [row["name"] for row in contents(database_url)["acl_objects"]] == ["root", "site", "doc:1"]
 
 

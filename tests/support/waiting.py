@@ -1,5 +1,8 @@
 """Waiting for something to happen, on a machine of any speed."""
 
+import importlib
+import multiprocessing
+import os
 import subprocess
 import sys
 import threading
@@ -7,7 +10,7 @@ import time
 from concurrent.futures import Future
 from contextlib import contextmanager
 
-from tests.support.needs import PROJECT
+from tests.support.needs import PROJECT, need
 
 PATIENCE = 120
 """Seconds after which what has not happened never will. No test that passes waits this long."""
@@ -58,3 +61,21 @@ def child(function, *args):
 
 def line_from(process):
     return started(process.stdout.readline).result(PATIENCE).strip()
+
+
+def in_processes(count, function, *args):
+    """Run `function(number, *args)` in so many processes, released at the same moment. All must succeed."""
+    need(hasattr(os, "fork"), "fork")
+    with child(_fork_and_run, count, function.__module__, function.__name__, args) as process:
+        assert started(process.stdout.readline).result(5 * PATIENCE).split() == ["0"] * count
+
+
+def _fork_and_run(count, module, name, args):
+    function, context = getattr(importlib.import_module(module), name), multiprocessing.get_context("fork")
+    barrier = context.Barrier(count)
+    processes = [context.Process(target=lambda n=n: (barrier.wait(), function(n, *args))) for n in range(count)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    print(*(process.exitcode for process in processes))

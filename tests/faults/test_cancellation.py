@@ -1,0 +1,41 @@
+"""Requests are cancelled all the time, at any point of a read or a write."""
+
+import asyncio
+from contextlib import suppress
+
+import pytest
+from sqlalchemy import create_engine
+from sqlalchemy.ext.asyncio import create_async_engine
+
+from acl_middleware import ACL
+from tests.support.databases import async_url
+from tests.support.library import POLICY, stocked
+from tests.support.waiting import PATIENCE
+
+
+@pytest.mark.parametrize("is_async", [False, True], ids=["sync-engine", "async-engine"])
+def test_a_cancelled_call_leaves_no_half_write_no_lock_and_no_lost_connection(database_url, is_async):
+    async def write(acl, key):
+        async with acl.aio.transaction() as tx:
+            tx.add_object(f"doc:{key}")
+            tx.grant("user:eve", "read", f"doc:{key}")
+
+    async def scenario():
+        make, url = (create_async_engine, async_url(database_url)) if is_async else (create_engine, database_url)
+        engine = make(url, pool_size=2, max_overflow=0, pool_timeout=PATIENCE)
+        acl = ACL(engine, POLICY, cache_size=0, timeout=PATIENCE)
+        for step in range(20):
+            await acl.aio.check("user:bob", "display", "doc:1")
+            calls = asyncio.gather(write(acl, f"new{step}"), acl.aio.check("user:bob", "display", "doc:1"))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(calls, 0.0002 * 1.4**step)
+        await write(acl, "last")
+        while engine.pool.checkedout():
+            await asyncio.sleep(0.01)
+        added = {entry.object for entry in await acl.aio.history() if entry.verb == "add_object"} - {"doc:1"}
+        assert "doc:last" in added
+        assert all(await acl.aio.check_many("user:eve", "display", added))
+        await engine.dispose() if is_async else engine.dispose()
+
+    with stocked(database_url):
+        asyncio.run(asyncio.wait_for(scenario(), PATIENCE))
