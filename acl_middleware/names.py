@@ -68,11 +68,20 @@ def parse_party(party: object, kinds: tuple[str, ...] = PARTY_KINDS, *, what: st
             if colon and (problem := key_problem(name)):
                 raise InvalidInputError(f"The name in {quoted(party)} {problem}.")
             return str.__str__(party)
-        guesses = [k if k in (*CROWDS, CREATOR) else f"{k}:{name if colon else party}" for k in kinds]
-        if near := difflib.get_close_matches(party[:KEY_LENGTH], [g[:KEY_LENGTH] for g in guesses], n=1, cutoff=0.4):
-            hint = f" Did you mean {quoted(near[0])}?"
+        hint = _party_hint(party, kinds)
     forms = ", ".join(kind if kind in (*CROWDS, CREATOR) else f"{kind}:<name>" for kind in kinds)
     raise InvalidInputError(f"{quoted(party)} is not a valid {what}: expected {forms}.{hint}")
+
+
+def _party_hint(party: str, kinds: tuple[str, ...]) -> str:
+    word, colon, name = party.partition(":")
+    named = [kind for kind in kinds if kind not in (*CROWDS, CREATOR)]
+    candidates = named if colon else [kind for kind in kinds if kind not in named]
+    if near := difflib.get_close_matches(word[:KEY_LENGTH].strip().lower(), candidates, n=1):
+        return f" Did you mean {quoted(near[0] + colon + name)}?"
+    if party and named and not colon and party not in CROWDS:
+        return f" Did you mean {quoted(f'{named[0]}:{party}')}?"
+    return ""
 
 
 def parse_role(role: object) -> str:

@@ -27,6 +27,8 @@ class Dialect:
 
     no_text = "NULL"
     no_number = "NULL"
+    repeats_recursion = True
+    """Whether a statement may name one recursive query many times."""
 
     def unpacked(self, parameter: str, length: int = 402) -> str:
         """A query with one column, `value`, and a row for each packed text. None is longer than `length`."""
@@ -104,6 +106,8 @@ class _PostgreSQL(Dialect):
 
 
 class _MariaDB(Dialect):
+    repeats_recursion = False  # each mention doubles the time to prepare the statement
+
     def unpacked(self, parameter: str, length: int = 402) -> str:
         column = f"value VARCHAR({length}) CHARACTER SET utf8mb4 COLLATE {MARIADB_COLLATION} PATH '$'"
         return f"SELECT value FROM JSON_TABLE({parameter}, '$[*]' COLUMNS ({column})) AS acl_unpacked"

@@ -193,14 +193,15 @@ class World:
         self.reference = after
         return True
 
-    def acceptable(self, rng, count):
+    def acceptable(self, rng, count, keep=lambda *write: True):
         """Random writes that succeed one after the other."""
         trial, found = copy.deepcopy(self.reference), []
         while len(found) < count:
             verb, arguments, keywords = write = random_write(rng, trial.now)
             try:
-                getattr(trial, verb)(*arguments, **keywords)
-                found.append(write)
+                if keep(*write):
+                    getattr(trial, verb)(*arguments, **keywords)
+                    found.append(write)
             except Refused:
                 continue
         return found
@@ -239,19 +240,28 @@ class World:
                 assert (decision.allowed, decision.stage) == expected, decision.explain()
                 assert decision.explain().startswith("Allowed" if decision else "Refused")
 
+    def filtered(self, caller, action, controller):
+        model = Folder if controller == "folder" else Article
+        query = select(model.id).where(self.acl.filter(caller, action, model)).order_by(model.id)
+        with self.engine.connect() as connection:
+            return [f"{controller}:{key}" for key in connection.scalars(query)]
+
+    def compare_filters(self):
+        for caller, user, vouched in self.callers():
+            for controller, actions in ACTIONS.items():
+                objects = [obj for obj in OBJECTS if obj.startswith(controller)]
+                for action in actions:
+                    expected = [obj for obj in objects if self.reference.check(user, action, obj, vouched)[0]]
+                    assert self.filtered(caller, action, controller) == expected, (user, action)
+
     def compare_lists(self, rng):
         reference = self.reference
         controller = rng.choice(sorted(ACTIONS))
         objects = [obj for obj in OBJECTS if obj.startswith(controller)]
         action, target = rng.choice(ACTIONS[controller]), rng.choice(objects)
-        model = Folder if controller == "folder" else Article
         for caller, user, vouched in self.callers():
             expected = [obj for obj in objects if reference.check(user, action, obj, vouched)[0]]
-            with self.engine.connect() as connection:
-                keys = connection.scalars(
-                    select(model.id).where(self.acl.filter(caller, action, model)).order_by(model.id)
-                )
-                assert [f"{controller}:{key}" for key in keys] == expected, (user, action)
+            assert self.filtered(caller, action, controller) == expected, (user, action)
             assert self.acl.objects(caller, action, controller) == expected
             assert [d.allowed for d in self.other.check_many(caller, action, objects)] == [
                 o in expected for o in objects

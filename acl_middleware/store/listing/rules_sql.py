@@ -6,7 +6,6 @@ The condition has three parts. Only the last decides; the others spare most rows
 3. The exact test of one object, in one pass over its lineage.
 
 All three start from `acl_h(party, scope)`: the caller is `party` on every object that has `scope` on its lineage.
-MariaDB makes a temporary table for each mention of it, so it is mentioned as seldom as can be.
 """
 
 from __future__ import annotations
@@ -57,6 +56,7 @@ class RulesSql:
         self._required = tuple(dict.fromkeys((DEFAULT,) if action.requires is None else action.requires))
         self._is_root = f"acl_h.party IN ({self._listed(role.name for role in policy.roles.values() if role.root)})"
         self._listed_count = 0
+        self._flags: dict[str, str] = {}
 
     def condition(self, match: str, key: str, key_column: str) -> str:
         """`match` picks the row's object `acl_o`. `key` is the row's own `key_column`: number, object_id or name."""
@@ -166,10 +166,18 @@ class RulesSql:
             )
             source += f" {self._follow('acl_grants', 'acl_e', on, outer=True)}"
         tiers = " AND ".join([*map(self._object_tier, self._required), self._action_tier(self._action)])
-        return (
-            f"SELECT CASE WHEN COUNT(acl_o.id) = 0 THEN 0 WHEN {_held(self._is_root)} THEN 1 "
-            f"WHEN {tiers} THEN 1 ELSE 0 END FROM {source} WHERE {match}"
-        )
+        answer = f"WHEN COUNT(acl_o.id) = 0 THEN 0 WHEN {self._held(self._is_root)} THEN 1 WHEN {tiers} THEN 1"
+        if self._flags:
+            flags = ", ".join(f"{_any(condition)} AS {name}" for condition, name in self._flags.items())
+            source += f" LEFT JOIN (SELECT scope, {flags} FROM acl_h GROUP BY scope) acl_f"
+            source += " ON acl_f.scope = acl_l.ancestor_id"
+        return f"SELECT CASE {answer} ELSE 0 END FROM {source} WHERE {match}"
+
+    def _held(self, condition: str) -> str:
+        """On the row's object, the caller is a party that meets the condition."""
+        if self._dialect.repeats_recursion:
+            return _any(f"acl_l.ancestor_id IN (SELECT scope FROM acl_h WHERE {condition})")
+        return _any(f"acl_f.{self._flags.setdefault(condition, f'flag_{len(self._flags)}')}")
 
     def _object_tier(self, permission: str) -> str:
         """Each entry scores 2 if it takes the permission away, and 1 if it gives it."""
@@ -189,7 +197,7 @@ class RulesSql:
                 f"The before rules of {self._action.qualified!r} unfold to more than {_LISTED_LIMIT} actions, "
                 "which is too many for SQL. Use check_many."
             )
-        denied = _held(self._has_action(action, denied=True))
+        denied = self._held(self._has_action(action, denied=True))
         if self._hooks is None:
             return f"NOT {denied}"
         answers = [(denied, False)]
@@ -201,7 +209,7 @@ class RulesSql:
             if declaration.hook:
                 clause = self._hooks[declaration.qualified, action.qualified]
                 answers += [(f"({clause})", True), (f"NOT ({clause})", False)]  # NULL is neither, and passes on
-        answers.append((_held(self._has_action(action, denied=False)), True))
+        answers.append((self._held(self._has_action(action, denied=False)), True))
         return f"(CASE {' '.join(f'WHEN {when} THEN {int(answer)}' for when, answer in answers)} ELSE 0 END = 1)"
 
     # Small terms
@@ -215,11 +223,6 @@ class RulesSql:
 
 def _any(condition: str) -> str:
     return f"(MAX(CASE WHEN {condition} THEN 1 ELSE 0 END) = 1)"
-
-
-def _held(condition: str) -> str:
-    """On the row's object, the caller is a party that meets the condition."""
-    return _any(f"acl_l.ancestor_id IN (SELECT scope FROM acl_h WHERE {condition})")
 
 
 def _is_role(party: str) -> str:
