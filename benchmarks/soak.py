@@ -33,7 +33,8 @@ POLICY: Final = {
 }
 SWITCHES_EACH: Final = 10
 SAMPLES: Final = 30
-ALLOWED_GROWTH: Final = 1.02
+ALLOWED_GROWTH: Final = 1
+"""Allocations for each request. Keeping every unknown object or user costs several."""
 
 # For each switch, twice the writes that have returned, plus one while a write is under way. Shared by all processes.
 _versions: MutableSequence[int]
@@ -41,6 +42,7 @@ _versions: MutableSequence[int]
 
 @dataclass
 class Report:
+    requests: int
     verified: int = 0
     writes: int = 0
     wrong: list[str] = field(default_factory=list)
@@ -50,8 +52,9 @@ class Report:
 
     @property
     def growth(self) -> float:
-        """The peak of the last third against the peak before it. Caches fill, and empty, in a saw-tooth."""
-        return max(self.blocks[2 * SAMPLES // 3 :]) / max(self.blocks[: 2 * SAMPLES // 3])
+        """For each request of the last third. From peak to peak, because caches fill and empty in a saw-tooth."""
+        peaks = max(self.blocks[2 * SAMPLES // 3 :]), max(self.blocks[: 2 * SAMPLES // 3])
+        return (peaks[0] - peaks[1]) / (self.requests / 3)
 
 
 def turn(acl: ACL, switch: int, on: bool) -> None:
@@ -113,14 +116,21 @@ def work(number: int, url: str, requests: int, cache_size: int) -> Report:
     logging.getLogger("acl_middleware").setLevel(logging.ERROR)
     acl = ACL(url, POLICY, cache_size=cache_size, timeout=60)
     app = WSGIMiddleware(handler, acl, identify=lambda request: request.remote_user)
-    chance, report = random.Random(number), Report()
+    chance, report = random.Random(number), Report(requests)
+    own = range(number * SWITCHES_EACH, (number + 1) * SWITCHES_EACH)
+
+    def flip(switch: int) -> None:
+        _versions[switch] += 1
+        turn(acl, switch, on=_versions[switch] % 4 == 1)
+        _versions[switch] += 1
+        report.writes += 1
+
+    # Every kind of write comes first, so that compiling its statements does not count as growth.
+    for switch in [*own[:5], *own]:
+        flip(switch)
     for step in range(requests):
         if chance.random() < 0.01:
-            own = number * SWITCHES_EACH + chance.randrange(SWITCHES_EACH)
-            _versions[own] += 1
-            turn(acl, own, on=_versions[own] % 4 == 1)
-            _versions[own] += 1
-            report.writes += 1
+            flip(chance.choice(own))
 
         switch, new = chance.randrange(len(_versions)), f"new-{number}-{step}"
         user, doc = ((switch, switch), (new, switch), (switch, switch), (switch, new))[step % 4]
@@ -165,7 +175,7 @@ def main() -> int:
     versions = context.RawArray("q", options.processes * SWITCHES_EACH)
     prepare(options.url, len(versions))
     began = time.monotonic()
-    with ProcessPoolExecutor(options.processes, context, share, (versions,)) as pool:  # type: ignore[arg-type]
+    with ProcessPoolExecutor(options.processes, context, share, (versions,)) as pool:
         jobs = [
             pool.submit(work, n, options.url, options.requests, options.cache_size) for n in range(options.processes)
         ]
@@ -176,7 +186,7 @@ def main() -> int:
         thirds = ", ".join(f"{report.megabytes[SAMPLES * third // 3 - 1]:.1f}" for third in (1, 2, 3))
         print(
             f"process {number}: {report.verified:,} verified, {len(report.wrong)} wrong, {report.writes:,} writes; "
-            f"allocations {report.growth - 1:+.2%} in the last third; MB after each third: {thirds}",
+            f"{report.growth:+.2f} allocations a request in the last third; MB after each third: {thirds}",
             *report.wrong[:5],
             sep="\n  ",
         )

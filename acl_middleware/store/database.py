@@ -131,6 +131,8 @@ class Database:
             connections.after_fork()
 
     def _probe(self) -> None:
+        if self._owned:
+            self._writers.close()  # or, after a failover, the next write would wait on a connection to the old server
         with translated(), self._reading(self.timeout, time.monotonic()) as connection:
             connection.execute(_PROBE).all()
 

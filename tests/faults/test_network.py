@@ -138,6 +138,19 @@ def test_once_the_server_is_known_to_be_silent_checks_no_longer_wait_for_it():
         engine.dispose()
 
 
+def test_the_first_write_after_a_failover_does_not_wait_for_the_old_server():
+    with scratch("postgresql", None) as url, stocked(url), relayed(url) as relay:
+        acl = ACL(relay.url, POLICY, timeout=3)
+        until(lambda: works(acl.grant, "user:eve", "read", "doc:1") and works(may_read, acl))
+        relay.fall_silent()
+        relay.recover()
+        until(lambda: not works(may_read, acl))
+        until(lambda: works(may_read, acl))
+        acl.revoke("user:eve", "read", "doc:1")
+        assert not may_read(acl, "user:eve")
+        acl.close()
+
+
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # aiomysql mourns its closed loop
 def test_an_async_store_moves_to_another_event_loop(database_url):
     acl = ACL(async_url(database_url), POLICY)

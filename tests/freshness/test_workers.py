@@ -62,8 +62,12 @@ def test_no_worker_answers_from_before_a_write_that_has_returned(server, databas
         assert stale_kinds(store, clients, KINDS) == []
 
 
-def test_without_the_writers_wait_every_kind_of_write_is_missed(sqlite_url, tmp_path, monkeypatch):
+def test_it_is_the_writers_wait_that_keeps_the_promise(sqlite_url, tmp_path, monkeypatch):
     with switches(sqlite_url) as store, a_client_for_each_worker("gunicorn", sqlite_url, tmp_path) as clients:
+        # First with the wait, and a lease that a write does not outlast by accident.
+        store.acl.set_lease(1)
+        assert stale_kinds(store, clients, ("grant", "session", "tracked_move")) == []
+
         close = Writer.close
         monkeypatch.setattr(Writer, "close", lambda writer: 0 * close(writer))
         store.acl.set_lease(60)
