@@ -16,8 +16,7 @@ from acl_middleware.cli.project import Project
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.binding import Binding, Coverage
 from acl_middleware.http.guards import Audit, _audit
-from acl_middleware.http.inspection import find_guard
-from acl_middleware.http.routes import spell
+from acl_middleware.http.inspection import list_routes
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
 from acl_middleware.policy.requests import Pattern, Rule
@@ -37,11 +36,10 @@ def routes(project: Project, as_json: bool) -> int:
     if served is not None:
         binding = Binding(policy, served)
         lines, audit, errors = list(binding.coverage()), _audit(binding), binding.problems
-    elif not find_guard(project.app):
-        raise Failure(f"{quoted(project.app_name)} is neither protected, nor a Flask or Starlette application.")
+    elif project.guard:
+        lines, audit, errors = list_routes(project.guard), Audit([], []), []
     else:
-        lines = [Coverage(m, spell(e.path), None, e.rule, e.key) for e in policy.routes for m in sorted(e.methods)]
-        audit, errors = Audit([], []), []
+        raise Failure(f"The routes of {quoted(project.app_name)} cannot be seen. Name a Flask or Starlette app.")
 
     if as_json:
         findings = {"unmapped": audit.unmapped, "unused": audit.unused, "errors": errors}

@@ -108,7 +108,7 @@ def test_routes_says_when_it_could_not_compare(write_app):
     found = report("routes --app blog")
     assert (found["compared"], len(found["routes"])) == (False, 4)
     assert "Name the application" in run("routes --policy policy.toml", status=2).stderr
-    assert "neither protected" in run("routes --app blog:other --policy policy.toml", status=2).stderr
+    assert "cannot be seen" in run("routes --app blog:other --policy policy.toml", status=2).stderr
     assert "cannot be seen" in run("init --app blog --output -", status=2).stderr
 
 
