@@ -34,7 +34,8 @@ async def send_refusal(reply: Reply, incoming: ASGIIncoming, send: Send) -> None
 async def serve(
     pipeline: Pipeline, plan: Plan, incoming: ASGIIncoming, app: ASGIApp, receive: Receive, send: Send, refuse: Refuse
 ) -> None:
-    reply = await pipeline.admit(plan, incoming)
+    pending = pipeline.admit(plan, incoming)
+    reply = None if pending is None else await pending
     if reply is None:
         principal = incoming.principal
         answered = False
@@ -42,10 +43,12 @@ async def serve(
 
         def watched_send(message: Message) -> Awaitable[None]:
             nonlocal answered, masked
-            if not answered and masked is None and message["type"] in _LAST_WORDS:
-                masked = principal._denial if message.get("status") == 500 else None
-                answered = masked is None
-            return send(message) if masked is None else asyncio.sleep(0)
+            if not answered:
+                if principal._denial is not None and (masked is not None or message.get("status") == 500):
+                    masked = principal._denial
+                    return asyncio.sleep(0)
+                answered = message["type"] in _LAST_WORDS
+            return send(message)
 
         token = active_principal.set(principal)
         try:

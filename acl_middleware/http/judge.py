@@ -41,9 +41,9 @@ class Judge:
         self._restrictions = Restrictions(checker, max_body)
 
     def recall(self, plan: Plan, incoming: Incoming) -> Decision | None:
-        """What `decide` would say, if the rule is of the commonest kind and the checker knows the answer."""
-        if plan.shortcut is None:
-            return None
+        """The decision, if the route is public, or its rule is of the commonest kind and the answer is at hand."""
+        if plan.shortcut is None or incoming.websocket:
+            return PUBLIC if plan.public else None
         action, prefix, parameter = plan.shortcut
         if self._restrictions.exist and self._restrictions.bear_on(action, prefix):
             return None

@@ -1,13 +1,16 @@
 """The one path that every request takes, whichever entry point it came through.
 
-It is a coroutine that waits only through its `Runner`, so WSGI runs it with `finish` and ASGI awaits it. A handler
-may run only if `admit` returned None. An exception that is not handled here leaves through the framework.
+Whatever may wait is a coroutine that waits only through its `Runner`, so WSGI runs it with `finish` and ASGI awaits
+it. Most requests need no waiting, and coroutines would be much of their cost. So `admit` returns one only if
+something is left to do. Until it has run, the principal's decision is a refusal.
+
+An exception that is not handled here leaves through the framework, and the handler does not run.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
 from inspect import isawaitable
 from typing import TYPE_CHECKING, Any, Final
@@ -79,20 +82,12 @@ class Pipeline:
         principal.decision = _UNDECIDED
         return principal
 
-    async def admit(self, plan: Plan, incoming: Incoming) -> Reply | None:
-        """Give the request its principal, and return the refusal if there is one."""
-        try:
-            fault = await self._decide(plan, incoming, self.identify)
-        except (AccessDenied, StoreError) as error:
-            return await self.interrupt(incoming, error)
-        if self._on_decision:
-            await self._announce(incoming)
-        if incoming.principal.decision._allowed:
+    def admit(self, plan: Plan, incoming: Incoming) -> Coroutine[Any, Any, Reply | None] | None:
+        """Give the request its principal. The handler may run if this returns None, or a coroutine that does."""
+        pending = self._begin(plan, incoming, self.identify)
+        if pending is None and incoming.principal.decision._allowed and not self._on_decision:
             return None
-        if self._report_only:
-            _log(incoming, "would be refused", incoming.principal.decision)
-            return None
-        return self._refuse(plan, incoming, fault)
+        return self._conclude(plan, incoming, pending)
 
     async def interrupt(self, incoming: Incoming, error: AccessDenied | StoreError) -> Reply:
         """The answer to an error from application code or the store. There is no going on, even in report mode."""
@@ -106,32 +101,53 @@ class Pipeline:
 
     async def rehearse(self, plan: Plan, incoming: Incoming, identity: object) -> Outcome:
         """Decide for a given caller, and tell neither the log nor `on_decision`."""
-        fault = await self._decide(plan, incoming, lambda _: identity)
+        fault = await _complete(self._begin(plan, incoming, lambda _: identity), incoming)
         principal = incoming.principal
         status = None if principal.decision else self._status(plan, principal, fault)
         return Outcome(principal.decision, status, plan.origin, principal.action, principal.target)
 
-    async def _decide(self, plan: Plan, incoming: Incoming, identify: Identify) -> Unreadable | None:
+    def _begin(self, plan: Plan, incoming: Incoming, identify: Identify) -> Awaitable[Decision] | None:
+        """Give the principal its decision if that takes no waiting. Otherwise return what will make it."""
         principal = Principal(self._checker, identify, incoming.request)
         incoming.principal = incoming.carrier[PRINCIPAL_KEY] = principal
         principal.decision = _UNDECIDED
         if not incoming.websocket:
             principal._answers = {}
+        if plan.public and not self._identify_is_async:
+            principal.decision = PUBLIC
+            return None
         try:
-            if not plan.public or self._identify_is_async:
-                identity = identify(incoming.request)
-                if type(identity) not in _PLAIN_IDENTITIES and isawaitable(identity):
-                    identity = await identity
-                principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
-            known = PUBLIC if plan.public else self._judge.recall(plan, incoming)
-            principal.decision = known if known is not None else await self._judge.decide(self._runner, plan, incoming)
-        except Unreadable as fault:
-            principal.decision = plain_decision(False, "route", fault.reason, principal._facts)
-            return fault
-        finally:
-            if incoming.websocket:
-                principal._facts = None
+            identity = identify(incoming.request)
+            if type(identity) not in _PLAIN_IDENTITIES and isawaitable(identity):
+                return self._decide_once_identified(plan, incoming, identity)
+            principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
+            known = self._judge.recall(plan, incoming)
+        except (Unreadable, AccessDenied, StoreError) as error:
+            return _raising(error)
+        if known is None:
+            return self._judge.decide(self._runner, plan, incoming)
+        principal.decision = known
         return None
+
+    async def _decide_once_identified(self, plan: Plan, incoming: Incoming, coming: Awaitable[object]) -> Decision:
+        principal, identity = incoming.principal, await coming
+        principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
+        known = self._judge.recall(plan, incoming)
+        return await self._judge.decide(self._runner, plan, incoming) if known is None else known
+
+    async def _conclude(self, plan: Plan, incoming: Incoming, pending: Awaitable[Decision] | None) -> Reply | None:
+        try:
+            fault = await _complete(pending, incoming)
+        except (AccessDenied, StoreError) as error:
+            return await self.interrupt(incoming, error)
+        if self._on_decision:
+            await self._announce(incoming)
+        if incoming.principal.decision._allowed:
+            return None
+        if self._report_only:
+            _log(incoming, "would be refused", incoming.principal.decision)
+            return None
+        return self._refuse(plan, incoming, fault)
 
     async def _announce(self, incoming: Incoming) -> None:
         result = self._on_decision and self._on_decision(incoming.principal, incoming.principal.decision)
@@ -151,6 +167,25 @@ class Pipeline:
         if fault:
             return fault.status
         return 401 if self._replies.invite_sign_in and principal.user is None else 403
+
+
+async def _complete(pending: Awaitable[Decision] | None, incoming: Incoming) -> Unreadable | None:
+    """Give the principal the decision that `_begin` could not. Returns what was wrong with the request, if anything."""
+    principal = incoming.principal
+    try:
+        if pending is not None:
+            principal.decision = await pending
+    except Unreadable as fault:
+        principal.decision = plain_decision(False, "route", fault.reason, principal._facts)
+        return fault
+    finally:
+        if incoming.websocket:
+            principal._facts = None
+    return None
+
+
+async def _raising(error: Exception) -> Decision:
+    raise error
 
 
 def _blocking_runner(checker: Checker) -> Runner:

@@ -50,7 +50,8 @@ class WSGIMiddleware:
         guard = self._acl_guard
         plan, incoming = guard._read(environ)
         exchange = _Exchange(guard._pipeline, incoming, start_response)
-        reply = finish(guard._pipeline.admit(plan, incoming))
+        pending = guard._pipeline.admit(plan, incoming)
+        reply = None if pending is None else finish(pending)
         if reply:
             discard = partial(incoming.discard_upload, incoming.unread, guard._pipeline.max_body)
             return ClosingIterator(exchange.refuse(reply), discard)

@@ -111,7 +111,8 @@ class _FlaskGuard(Guard):
                 self._app.raise_routing_exception(request)
             return run_view(*arguments)  # Flask's own answer to OPTIONS.
         plan, incoming = located
-        reply = finish(self._pipeline.admit(plan, incoming))
+        pending = self._pipeline.admit(plan, incoming)
+        reply = None if pending is None else finish(pending)
         if reply is None:
             token = active_principal.set(incoming.principal)
             try:
