@@ -158,11 +158,13 @@ class Delegation:
     def _exceptions(self, *conditions: Any, cut_off: bool = False) -> Standing:
         """What is held on the target is held below it, until a deny, a role that is denied, or a cut comes between."""
         parties = self._here.parties
-        below = (
-            select(objects.c.name)
-            .join(lineage, lineage.c.object_id == objects.c.id)
-            .where(lineage.c.ancestor_id == self._writer.tree.get(self._target).id, lineage.c.distance > 0, *conditions)
+        distance = select(lineage.c.distance).where(
+            lineage.c.object_id == objects.c.id,
+            lineage.c.ancestor_id == self._writer.tree.get(self._target).id,
+            *conditions,
         )
+        # Not a join, which a planner might start from the whole subtree.
+        below = select(objects.c.name).where(distance.scalar_subquery() > 0)
         denies = select(grants.c.object_id).where(grants.c.party.in_(parties), grants.c.denied, current(grants))
         denied_roles = [row[0] for row in self._rows(denies.with_only_columns(grants.c.party).distinct())]
         marks: list[Any] = [

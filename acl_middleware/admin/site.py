@@ -101,7 +101,7 @@ async def _admit(visit: Visit, page: Page | None) -> None:
         return
     if page and not page.scoped:
         raise refusal(f"this admin page needs a root role on ROOT, which {visit.principal.user} does not hold.")
-    if not await visit.rows(select(tables.objects.c.id).where(*visit.may_begin()).limit(1)):
+    if not await visit.visible(select(tables.objects.c.name).where(visit.may_begin()), 1):
         raise refusal(
             f"the admin pages need a root role, or admin on some object, and {visit.principal.user} has neither. "
             f"To give one: acl.assign({visit.principal.user!r}, 'role:manager', ROOT)"

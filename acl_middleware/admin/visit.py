@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from sqlalchemy import ColumnElement, Executable, select, true, union
 
@@ -23,6 +23,8 @@ from acl_middleware.store.changes import Change
 from acl_middleware.store.tables import ROOT_ID, assignments, grants, objects, roles
 from acl_middleware.store.verbs import Verbs
 from acl_middleware.store.writing.writer import Writer
+
+_FEW: Final = 2000
 
 
 class View(NamedTuple):
@@ -89,25 +91,28 @@ class Visit:
     def sees(self, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
         return true() if self.everywhere else managed(self.policy, self.principal._claim(), object_id)
 
-    async def visible(self, query: Any, object_id: ColumnElement[Any], limit: int) -> Sequence[Any]:
-        """The first rows of an ordered query whose objects the caller manages. `object_id` is among its columns."""
+    async def visible(self, query: Any, limit: int) -> Sequence[Any]:
+        """The first rows that the caller may see, of a query that selects the objects' `name`."""
         if self.everywhere:
             return await self.rows(query.limit(limit))
         # A database tests every row before it sorts. Usually the first few suffice, so those are tried first.
-        first = await self.rows(query.limit(4 * limit))
-        ids = {row._mapping[object_id] for row in first}
-        tested = select(objects.c.id).where(objects.c.id.in_(ids), self.sees(objects.c.id))
-        passed = {row.id for row in await self.rows(tested)} if ids else set()
-        found = [row for row in first if row._mapping[object_id] in passed]
-        if len(found) >= limit or len(first) < 4 * limit:
+        first = await self.rows(query.limit(2 * limit))
+        found = [row for row, seen in zip(first, await self.sees_each([r.name for r in first]), strict=True) if seen]
+        if len(found) >= limit or len(first) < 2 * limit:
             return found[:limit]
-        return await self.rows(query.where(self.sees(object_id)).limit(limit))
+        # The caller manages only a small share, so it is probably quicker to start from that.
+        share = [row.id for row in await self.rows(select(objects.c.id).where(self.sees(objects.c.id)).limit(_FEW))]
+        seen = objects.c.id.in_(share) if len(share) < _FEW else self.sees(objects.c.id)
+        return await self.rows(query.where(seen).limit(limit))
 
-    def may_begin(self) -> list[ColumnElement[bool]]:
-        """The conditions for some of the objects that the caller manages, among them all whose parent they do not."""
+    async def sees_each(self, stored_names: Sequence[str]) -> list[bool]:
+        cache, claim = self.checker.store.cache, self.principal._claim()
+        return list(map(manages, await cache.facts(self.runner, claim, stored_names))) if stored_names else []
+
+    def may_begin(self) -> ColumnElement[bool]:
+        """True for few objects, among them each that the caller manages and whose parent they do not."""
         if self.everywhere:
-            return [objects.c.id == ROOT_ID]
-        # Authority can begin only where one of these is attached, which spares testing every object.
+            return objects.c.id == ROOT_ID
         parties = list(self._at_root.caller.parties)
         held = select(assignments.c.role).where(assignments.c.party.in_(parties))
         beginnings = union(
@@ -116,7 +121,7 @@ class Visit:
             select(assignments.c.object_id).where(assignments.c.party.in_(parties)),
             select(roles.c.object_id),
         ).subquery()
-        return [objects.c.id == beginnings.c.object_id, self.sees(objects.c.id)]
+        return objects.c.id == beginnings.c.object_id
 
     async def facts(self, name: str) -> Facts:
         return await self.checker.facts(self.runner, self.principal, name)

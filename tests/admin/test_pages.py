@@ -161,3 +161,12 @@ def test_a_folder_admin_writes_only_what_they_may(acl, sam):
     before = stored(acl)
     assert page.save(("user:bo", "delete", "grant"), ("user:bo", "publish", "grant")).status == 403
     assert stored(acl) == before
+
+
+def test_what_lies_below_limits_a_folder_admin(acl, sam):
+    acl.assign("user:sam", "reviewer", "article:cup-final")
+    acl.deny("role:reviewer", "write", ROOT)
+    before, page = stored(acl), sam.open("object", name="folder:sport")
+    for change in (("user:bo", "write", "grant"), ("user:ada", "read", "deny")):
+        assert "objects below" in page.save(change).problem
+    assert stored(acl) == before

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from acl_middleware import ROOT, SITE
+from acl_middleware.admin import visit
 
 
 @pytest.fixture
@@ -68,3 +69,13 @@ def test_a_deny_of_a_part_of_admin_ends_their_view(acl, sam):
     assert sam.open("object", name="article:cup-final").status == 404
     acl.deny("user:sam", "write", SITE)
     assert sam.open().status == 403
+
+
+@pytest.mark.parametrize("few", [2, 2000])
+def test_lists_find_their_few_rows_among_many_hidden_ones(acl, sam, monkeypatch, few):
+    monkeypatch.setattr(visit, "_FEW", few)
+    with acl.transaction() as tx:
+        for number in range(120):
+            tx.add_object(f"article:hidden-{number}", parent="folder:sport", inherit=False)
+    for page in (sam.open(), sam.open(q="article"), sam.open("object", name="folder:sport"), sam.open("history")):
+        assert "article:marathon" in page.text and "article:hidden" not in page.text

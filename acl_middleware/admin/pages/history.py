@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 from sqlalchemy import select
 
@@ -13,7 +14,7 @@ from acl_middleware.store.tables import history, objects
 
 
 async def show(visit: Visit) -> View:
-    query = select(history).order_by(history.c.id.desc()).limit(PAGE + 1)
+    query = select(history).order_by(history.c.id.desc())
     if obj := visit.query["name"] or visit.query.typed("object"):
         query = query.where(history.c.object == obj)
     if party := visit.query.typed("party"):
@@ -24,14 +25,14 @@ async def show(visit: Visit) -> View:
         # A key can be used again, and its earlier object may have been somewhere else.
         later = history.alias("later")
         removed = select(later.c.id).where(later.c.object == history.c.object, later.c.verb == "remove_object")
-        query = query.join(objects, objects.c.name == history.c.object).where(visit.sees(objects.c.id))
+        query = query.add_columns(objects.c.name).join(objects, objects.c.name == history.c.object)
         query = query.where(~removed.where(later.c.id >= history.c.id).exists())
 
-    entries = [HistoryEntry._of(row) for row in await visit.rows(query)]
+    entries = [HistoryEntry._of(row) for row in await visit.visible(query, PAGE + 1)]
     if not visit.everywhere:
-        parents = {entry.details["parent"] for entry in entries if "parent" in entry.details}
-        seen = await visit.rows(select(objects.c.name).where(objects.c.name.in_(parents), visit.sees(objects.c.id)))
-        entries = [_redacted(entry, {row.name for row in seen}) for entry in entries]
+        parents = list({entry.details["parent"] for entry in entries if "parent" in entry.details})
+        seen = set(compress(parents, await visit.sees_each(parents)))
+        entries = [_redacted(entry, seen) for entry in entries]
     return View("history.html", {"listing": visit.paged(entries, "before", lambda entry: entry.id), "object": obj})
 
 

@@ -38,14 +38,16 @@ async def show(visit: Visit) -> View:
         listing = await _page(visit, containing(objects.c.name, text))
     else:
         is_top = case((visit.sees(objects.c.parent_id), objects.c.parent_id.is_(None)), else_=True)
-        listing = await visit.listing(_OBJECTS.where(*visit.may_begin(), is_top), objects.c.name)
+        listing = await visit.listing(
+            _OBJECTS.where(visit.may_begin(), visit.sees(objects.c.id), is_top), objects.c.name
+        )
     twigs = await _described(visit, listing.rows)
     parents = [] if text else [twig for twig in twigs if twig.has_children]
     for position, parent in enumerate(parents):
         if position == _UNFOLDED:
             break
         children = _OBJECTS.where(objects.c.parent_id == parent.id).order_by(objects.c.name)
-        rows = await visit.visible(children, objects.c.id, _SHOWN + 1)
+        rows = await visit.visible(children, _SHOWN + 1)
         parent.children, parent.more = await _described(visit, rows[:_SHOWN]), len(rows) > _SHOWN
         parents += [twig for twig in parent.children if twig.has_children]
     return View("tree.html", {"twigs": twigs, "listing": listing})
@@ -58,7 +60,7 @@ async def children_of(visit: Visit, object_id: int) -> Listing:
 
 async def _page(visit: Visit, condition: ColumnElement[bool]) -> Listing:
     query = _OBJECTS.where(condition, objects.c.name > visit.query["after"]).order_by(objects.c.name)
-    return visit.paged(await visit.visible(query, objects.c.id, PAGE + 1), "after")
+    return visit.paged(await visit.visible(query, PAGE + 1), "after")
 
 
 async def _described(visit: Visit, rows: Sequence[Any]) -> list[Twig]:
