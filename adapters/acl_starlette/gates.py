@@ -100,8 +100,9 @@ class _GatedLowPriority:
         _, _, route, context = found
         if route is not None:
             gate_route(route, FRONTEND)
-        if context is not None and context.app is not None and not isinstance(context.app, Gate):
-            context.app = Gate(FRONTEND, context.app)
+        # An included router's frontend runs through its context's `app` where there is one; 0.139 has none.
+        if (app := getattr(context, "app", None)) is not None and not isinstance(app, Gate):
+            context.app = Gate(FRONTEND, app)
         return found
 
 

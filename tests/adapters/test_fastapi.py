@@ -2,7 +2,7 @@ import enum
 from typing import Annotated
 
 import pytest
-from fastapi import APIRouter, Depends, FastAPI, Path
+from fastapi import APIRouter, Depends, FastAPI, Path, routing
 from pydantic import AfterValidator, BaseModel
 
 from acl_middleware.principal import Principal
@@ -10,7 +10,10 @@ from acl_starlette import current_principal, guard
 from tests.http.clients import call_asgi
 from tests.http.sites import DISPLAY
 
-lazy_includes = pytest.mark.skipif(not hasattr(FastAPI, "frontend"), reason="an older FastAPI copies included routes")
+lazy_includes = pytest.mark.skipif(
+    not hasattr(routing, "_IncludedRouter"), reason="an older FastAPI copies included routes"
+)
+frontends = pytest.mark.skipif(not hasattr(FastAPI, "frontend"), reason="an older FastAPI has no frontend()")
 
 
 @pytest.fixture
@@ -60,7 +63,7 @@ def test_routes_added_to_an_included_router_while_serving(app, probe):
     ]
 
 
-@lazy_includes
+@frontends
 @pytest.mark.parametrize("served_before", [False, True])
 def test_frontends_are_guarded(app, probe, tmp_path, served_before):
     (tmp_path / "index.html").write_text("page")
