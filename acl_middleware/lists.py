@@ -91,6 +91,8 @@ async def objects(
             if size is None or len(rows) < size:
                 break
             last, size = rows[-1][0], size * 10
+    if not found:
+        await checker.facts(runner, principal, SITE)  # raises if the reason is tables of another version
     return found[:limit]
 
 

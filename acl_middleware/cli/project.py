@@ -12,9 +12,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import make_url
-from sqlalchemy.exc import ArgumentError
-
 from acl_middleware.acl import ACL
 from acl_middleware.calls import AsyncACL
 from acl_middleware.cli.applications import framework_of, load_application
@@ -24,6 +21,7 @@ from acl_middleware.http.inspection import find_guard
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
 from acl_middleware.runners import finish, is_async
+from acl_middleware.store.engines import parse_url
 
 T = TypeVar("T")
 
@@ -116,15 +114,10 @@ class Project:
 
 
 def _check_url(address: str, may_create: bool) -> None:
-    """A misread URL has part of its password in another field, which a driver's error would then print."""
-    try:
-        url = make_url(address)
-    except (ArgumentError, ValueError):
-        raise Failure("Expected a database URL such as sqlite:///acl.db or postgresql://user@host/name.") from None
+    url = parse_url(address)
     if url.get_backend_name() != "sqlite":
-        if "@" in f"{url.host}{url.database}":
-            raise Failure("The database URL has a stray '@'. In a password, write it as %40.")
-    elif url.database in (None, "", ":memory:"):
+        return
+    if url.database in (None, "", ":memory:"):
         raise Failure("A database in memory would be gone when the command ends. Name a file: sqlite:///acl.db.")
-    elif not may_create and "uri" not in url.query and not Path(str(url.database)).exists():
+    if not may_create and "uri" not in url.query and not Path(str(url.database)).exists():
         raise Failure(f"There is no database at {Path(str(url.database)).absolute()}. `acl migrate` makes one.")

@@ -26,15 +26,25 @@ def is_in_memory(url: URL) -> bool:
     )
 
 
-def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Engine:
-    """The sync face of a new engine. Nothing connects yet. SQLite keeps its own isolation level."""
+def parse_url(address: str | URL) -> URL:
+    """No error repeats any of the text: a misread URL has part of its password in some other field."""
     try:
         url = make_url(address)
-        url = url.set(drivername=_DRIVERS.get(url.drivername, url.drivername))
+    except (ArgumentError, ValueError):
+        example = "sqlite:///acl.db or postgresql://user@host/name"
+        raise InvalidInputError(f"Expected a database URL such as {example}.") from None
+    if isinstance(address, str) and url.get_backend_name() != "sqlite" and "@" in f"{url.host}{url.database}":
+        raise InvalidInputError("The database URL has a stray '@'. In a password, write it as %40.")
+    return url.set(drivername=_DRIVERS.get(url.drivername, url.drivername))
+
+
+def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Engine:
+    """The sync face of a new engine. Nothing connects yet. SQLite keeps its own isolation level."""
+    url = parse_url(address)
+    try:
         dialect = url.get_dialect()
-    except (ArgumentError, ValueError) as error:
-        # The text may hold a password, so it is not repeated.
-        raise InvalidInputError(f"Expected a database URL such as 'sqlite:///acl.db': {error}") from None
+    except ArgumentError:
+        raise InvalidInputError(f"SQLAlchemy knows no database or driver named {url.drivername!r}.") from None
     dialect_named(dialect.name)
 
     options: dict[str, Any] = {"pool_timeout": timeout, "connect_args": _timeouts(url, timeout)}

@@ -5,7 +5,7 @@ import sys
 import pytest
 from sqlalchemy import create_engine, event
 
-from acl_middleware import ACL, UnknownObjectError
+from acl_middleware import ACL, InvalidInputError, UnknownObjectError
 from tests.support.contents import contents
 from tests.support.library import POLICY, may_read, stocked
 from tests.support.waiting import PATIENCE
@@ -55,3 +55,12 @@ def test_an_application_that_sends_its_own_begin(sqlite_url):
     event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
     holds_up(engine, sqlite_url)
     engine.dispose()
+
+
+@pytest.mark.parametrize(
+    "url", ["postgresql://app:se@cret@db/app", "postgresql://app:se@x:cret@db/app", "app:secret db", "no://a:secret@db"]
+)
+def test_a_mistaken_url_does_not_give_its_password_away(url):
+    with pytest.raises(InvalidInputError) as caught:
+        ACL(url, {})
+    assert "cret" not in str(caught.value) and caught.value.__cause__ is None

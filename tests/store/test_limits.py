@@ -52,6 +52,17 @@ def test_types_of_access(shelf):
         shelf.acl.define_access_type("one more", ["read"])
 
 
+def test_a_bulk_write_to_an_object_with_too_many_grants_to_load(shelf, monkeypatch):
+    monkeypatch.setattr("acl_middleware.store.writing.buffer._LOADED", 10)
+    users = [f"user:{number:02}" for number in range(30)]
+    for verb, some in (("grant", users), ("revoke", users[5:20]), ("deny", users[20:])):
+        with shelf.acl.transaction() as tx:
+            for user in some:
+                getattr(tx, verb)(user, "read", "doc:1")
+                tx.grant(user, "write", "folder:top")
+    assert shelf.acl.who("show", "doc:1").users == users[:5]
+
+
 def test_a_user_in_1000_groups_and_an_object_with_10000_grants(shelf):
     with shelf.acl.transaction() as tx:
         for number in range(1000):

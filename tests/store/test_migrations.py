@@ -37,13 +37,14 @@ def checks_and_writes(acl):
     return (
         lambda: may_read(acl),
         lambda: acl.who("display", "doc:1"),
+        lambda: acl.objects("user:bob", "display", "doc"),
         lambda: acl.grant("user:eve", "read", "doc:1"),
         lambda: acl.set_lease(0),
     )
 
 
 def every_call(acl):
-    return *checks_and_writes(acl), acl.history, lambda: acl.objects("user:bob", "display", "doc")
+    return *checks_and_writes(acl), acl.history
 
 
 def described(url):

@@ -106,7 +106,7 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
     # What is rendered inside is no result column, even where the clause as a whole is one.
     options = {name: value for name, value in options.items() if name in ("literal_binds", "literal_execute")}
 
-    def render(part: ColumnElement[Any]) -> str:
+    def render(part: Any) -> str:
         return compiler.process(part, **options)
 
     @cache

@@ -17,7 +17,7 @@ from acl_middleware.errors import PolicyError
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.permissions import DEFAULT, FULL
 from acl_middleware.store.dialects import Dialect, packed
-from acl_middleware.store.tables import ROOT_ID, SITE_ID
+from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
 
 FEW: Final = 20_000
 """Up to this many reachable objects, listing them is quicker than testing rows until a page is full."""
@@ -131,7 +131,10 @@ class RulesSql:
             needs.append(_any(self._has_first_grant()))
         if not any(declaration.before or declaration.hook for declaration in self._action.declarations):
             needs.append(_any(self._has_action(self._action, denied=False)))
-        return f"SELECT CASE WHEN {_any(self._is_root)} OR ({' AND '.join(needs)}) THEN 1 ELSE 0 END FROM acl_h"
+        # A clause cannot raise, so on tables of another version, whose meaning may differ, it lets nothing pass.
+        known = f"(SELECT MAX(version_num) FROM {VERSION_TABLE}) = '{FORMAT}'"
+        possible = f"{_any(self._is_root)} OR ({' AND '.join(needs)})"
+        return f"SELECT CASE WHEN {known} AND ({possible}) THEN 1 ELSE 0 END FROM acl_h"
 
     def _reached(self, column: str) -> str:
         """A superset of the objects that pass the object tier, cut off once there are too many."""

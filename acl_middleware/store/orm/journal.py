@@ -105,7 +105,7 @@ class Journal:
         self._savepoints[savepoint] = len(self._entries), deepcopy(self._progress)
 
     def savepoint_ended(self, savepoint: SessionTransaction, committed: bool) -> None:
-        length, progress = self._savepoints.pop(savepoint, None) or (0, _Progress())
+        length, progress = self._savepoints.pop(savepoint, (0, _Progress()))
         if not committed:
             del self._entries[length:]
             self._progress, self.awaits_flush = progress, False

@@ -171,7 +171,8 @@ class Placer:
         The database may have deleted or re-parented children by itself, so each child's row is looked up.
         """
         doomed = {obj.name: obj for obj in stored}
-        level, orphans = list(doomed.values()), {}
+        level = list(doomed.values())
+        orphans: dict[str, str] = {}
         while level:
             children = [child for child in self._tree.children(level) if child.name not in doomed]
             alive = self._places.of(child.name for child in children)

@@ -24,7 +24,7 @@ def undeclared_names(connection: Connection, policy: Policy) -> list[str]:
 
     def is_action(action: str) -> bool:
         controller, name = split_action(action)
-        return controller in policy.controllers and policy.find_action(controller, name) is not None
+        return bool(controller and controller in policy.controllers and policy.find_action(controller, name))
 
     permission, defined = tables.grants.c.permission, select(tables.roles.c.role)
     permissions = stored(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Final
 
 from sqlalchemy import literal_column, select
@@ -70,10 +70,6 @@ class Ledger:
         """Add a line to the history. `details` may already be JSON."""
         as_json = details if isinstance(details, str) else to_json(details)
         self._history.append((self.now, self.actor, verb, party, other_party, obj, as_json))
-
-    def restore(self, lines: Iterable[tuple[Any, ...]]) -> None:
-        """Add lines from another store's history: its columns in order, without the id."""
-        self._history += lines
 
     def set_lease(self, lease: int) -> int:
         """Readers may still hold a longer lease, so writers keep the longer wait until `settle_lease`."""

@@ -6,7 +6,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, Final, TypeVar
 
-from sqlalchemy import ColumnElement, Connection, Executable, Select, Table
+from sqlalchemy import (
+    ARRAY,
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Executable,
+    Select,
+    Table,
+    Text,
+    any_,
+    func,
+    literal,
+    literal_column,
+    select,
+    true,
+)
 
 T = TypeVar("T")
 
@@ -24,6 +39,8 @@ class Sql:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self._locking_reads = connection.dialect.name in ("mysql", "mariadb")
+        # Once a long IN list is prepared, PostgreSQL compares every row of the table with every value.
+        self._arrays = connection.dialect.name == "postgresql"
 
     def run(self, statement: Executable, parameters: Any = None) -> int:
         """Returns the number of rows matched."""
@@ -37,11 +54,15 @@ class Sql:
         ).all()
 
     def rows_where_in(self, query: Select[Any], column: ColumnElement[Any], values: Iterable[object]) -> list[Any]:
-        return [row for batch in batches(values) for row in self.rows(query.where(column.in_(batch)))]
+        """A LIMIT of the query may count for each value, or for many together."""
+        return [row for batch in batches(values) for row in self.rows(self._looking_up(query, column, batch))]
+
+    def among(self, column: ColumnElement[Any], batch: Sequence[object]) -> ColumnElement[bool]:
+        return column == any_(_array(batch)) if self._arrays else column.in_(batch)
 
     def delete_where_in(self, column: Any, values: Iterable[object]) -> None:
         for batch in batches(values):
-            self.run(column.table.delete().where(column.in_(batch)))
+            self.run(column.table.delete().where(self.among(column, batch)))
 
     def insert(self, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
         """Whole rows, in the order of the table's columns."""
@@ -56,3 +77,17 @@ class Sql:
         columns = ", ".join(map(dialect.identifier_preparer.format_column, table.columns))
         values = ", ".join(marks.format(position + 1) for position in range(len(table.columns)))
         self.connection.exec_driver_sql(f"INSERT INTO {table.name} ({columns}) VALUES ({values})", list(rows))
+
+    def _looking_up(self, query: Select[Any], column: ColumnElement[Any], batch: Sequence[object]) -> Select[Any]:
+        if len(batch) == 1:
+            return query.where(column == batch[0])
+        if not self._arrays:
+            return query.where(column.in_(batch))
+        # OFFSET makes it one lookup for each value, whatever the statistics say in the middle of a bulk load.
+        each = func.unnest(_array(batch)).table_valued("value").render_derived()
+        found = query.where(column == each.c.value).offset(literal_column("0")).lateral()
+        return select(found).select_from(each.join(found, true()))
+
+
+def _array(batch: Sequence[object]) -> ColumnElement[Any]:
+    return literal(list(batch), ARRAY(Text) if isinstance(batch[0], str) else ARRAY(BigInteger))

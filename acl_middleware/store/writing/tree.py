@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
-from sqlalchemy import ColumnElement, Select, and_, bindparam, false, or_, select, text, true
+from sqlalchemy import ColumnElement, Select, and_, false, or_, select, text, true
 
 from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjectError
 from acl_middleware.limits import TREE_DEPTH
@@ -25,7 +25,6 @@ _FOUND: Final = select(
     objects.c.name, objects.c.id, objects.c.parent_id, objects.c.inherit, objects.c.creator, objects.c.via,
     lineage.c.distance,
 ).join(lineage, and_(lineage.c.object_id == objects.c.id, lineage.c.ancestor_id == ROOT_ID))  # fmt: skip
-_FOUND_BY_NAME: Final = _FOUND.where(objects.c.name.in_(bindparam("names", expanding=True)))
 
 
 @dataclass(slots=True)
@@ -56,9 +55,8 @@ class Tree:
     def load(self, names: Iterable[str]) -> None:
         wanted = [name for name in set(names) if name not in self._known]
         self._known.update(dict.fromkeys(wanted))
-        for batch in batches(wanted):
-            for row in self._sql.rows(_FOUND_BY_NAME, {"names": batch}):
-                self._known[row[0]] = Stored(*row)
+        for row in self._sql.rows_where_in(_FOUND, objects.c.name, wanted):
+            self._known[row[0]] = Stored(*row)
 
     def find(self, name: str) -> Stored | None:
         if name not in self._known:
@@ -122,7 +120,8 @@ class Tree:
         old = self._ancestors(obj.parent_id)
         for ids in batches(id_ for id_, _ in subtree):
             # The "+ 0" keeps a planner from going through all that lies below the old ancestors.
-            self._sql.run(lineage.delete().where(lineage.c.object_id.in_(ids), (lineage.c.ancestor_id + 0).in_(old)))
+            moved = self._sql.among(lineage.c.object_id, ids)
+            self._sql.run(lineage.delete().where(moved, (lineage.c.ancestor_id + 0).in_(old)))
         passes: ColumnElement[bool] = and_(below.c.reaches, above.c.reaches) if inherit else false()
         pairs = select(
             below.c.object_id,

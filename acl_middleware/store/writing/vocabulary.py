@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from functools import cached_property
-from graphlib import CycleError
+from graphlib import CycleError, TopologicalSorter
 
 from sqlalchemy import select
 
@@ -13,6 +13,7 @@ from acl_middleware.errors import ConflictError, InvalidInputError
 from acl_middleware.limits import ACCESS_TYPES
 from acl_middleware.names import quoted, suggest
 from acl_middleware.policy.model import Action, Policy
+from acl_middleware.policy.permissions import FULL
 from acl_middleware.store.dialects import to_json
 from acl_middleware.store.tables import access_types, roles, templates
 from acl_middleware.store.writing.buffer import Buffer
@@ -59,8 +60,9 @@ class Vocabulary:
         self.access_types[name] = list(parts)
         for part in parts:
             self.check_permission(part)
+        made = {each: named for each, named in self.access_types.items() if each not in self._policy.permissions}
         try:
-            self._policy.permissions.with_access_types(self.access_types)
+            TopologicalSorter(made | {FULL: list(made)}).prepare()
         except CycleError as error:
             cycle = " includes ".join(map(quoted, reversed(error.args[1])))
             raise ConflictError(f"The type of access {quoted(name)} would make a cycle: {cycle}.") from None
