@@ -40,9 +40,16 @@ class Dialect:
 
     def steps(self, name: str, alias: str, steps: Iterable[tuple[str, str, str]]) -> str:
         """The recursive part of the query `name`. Each step is its columns, a table and a condition."""
+        few = self.few(f"{name}.party IS NOT NULL")
         return " UNION ".join(
-            f"SELECT {columns} FROM {name} {self.follow(table, alias, on)}" for columns, table, on in steps
+            f"SELECT {columns} FROM {name} {self.follow(table, alias, f'{few} AND {on}')}"
+            for columns, table, on in steps
         )
+
+    def few(self, condition: str) -> str:
+        """A condition on a recursive query, which tells the planner that only a handful of rows meet it."""
+        # SQLite expects billions, and after ANALYZE would read each table joined to them whole, for a Bloom filter.
+        return f"likelihood({condition}, 0.0) AND likelihood({condition}, 0.0)"
 
     def among(self, value: str, query: str) -> str:
         """Membership in a small set that does not depend on the row, in a form that can use an index."""
@@ -85,6 +92,9 @@ class _PostgreSQL(Dialect):
         lookups = (f"SELECT {columns} FROM {table} {alias} WHERE {on}" for columns, table, on in steps)
         return f"SELECT {alias}.* FROM {name} CROSS JOIN LATERAL ({' UNION ALL '.join(lookups)} OFFSET 0) {alias}"
 
+    def few(self, condition: str) -> str:
+        return condition
+
     def among(self, value: str, query: str) -> str:
         return f"{value} = ANY(ARRAY({query}))"
 
@@ -114,6 +124,9 @@ class _MariaDB(Dialect):
 
     def follow(self, table: str, alias: str, condition: str, *, outer: bool = False) -> str:
         return f"{'LEFT JOIN' if outer else 'STRAIGHT_JOIN'} {table} {alias} ON {condition}"
+
+    def few(self, condition: str) -> str:
+        return condition
 
     def as_text(self, value: str) -> str:
         return f"CAST({value} AS CHAR CHARACTER SET utf8mb4)"

@@ -142,7 +142,7 @@ class RulesSql:
         if column == "name":
             selected, named = "acl_n.name", self._follow("acl_objects", "acl_n", "acl_n.id = acl_l.object_id")
         wide = f"acl_h.scope IN ({ROOT_ID}, {SITE_ID})"
-        grants = self._follow("acl_grants", "acl_e", f"{wide} AND {self._first_grant()}")
+        grants = self._follow("acl_grants", "acl_e", f"{self._dialect.few(wide)} AND {self._first_grant()}")
         reach = self._follow("acl_lineage", "acl_l", "acl_l.ancestor_id = acl_e.object_id AND acl_l.reaches = TRUE")
         # A local role is often granted at the top of the tree, so its scope is the better bound.
         local = f"CASE WHEN {self._is_root} OR (NOT {wide} AND {self._has_first_grant()}) THEN acl_h.scope END"
