@@ -23,7 +23,9 @@ def main() -> int:
         subprocess.run([*install, "--editable", f"{PROJECT}[flask,starlette,postgresql]", *PEERS], check=True)
         subprocess.run([*install, "--no-deps", *WITHOUT_DEPENDENCIES], check=True)
         stamp.write_text(wanted)
-    return subprocess.run([python, "-m", "benchmarks.run", *sys.argv[1:]], cwd=PROJECT).returncode
+    return subprocess.run(
+        [python, "-W", "ignore:pkg_resources", "-m", "benchmarks.run", *sys.argv[1:]], cwd=PROJECT
+    ).returncode
 
 
 sys.exit(main())

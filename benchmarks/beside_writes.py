@@ -37,8 +37,12 @@ def measure(url: str, workload: Workload) -> Iterator[Result]:
             return taken
 
         writer.start()
+        writing.set()
+        while not written.value and writer.is_alive():  # it takes seconds to start
+            time.sleep(0.1)
+        writing.clear()
         quiet()
-        taken = in_turns({"quiet": quiet, "busy": beside_writes}, rounds=3)
+        taken = in_turns({"quiet": quiet, "busy": beside_writes}, rounds=5)
     writer.terminate()
     name = f"checks beside {sum(rates) / len(rates):.0f} unrelated writes a second"
     yield Result(name, 1e-6 / taken["busy"], "quiet", 1e-6 / taken["quiet"], at_least=0.7, unit="million/s")

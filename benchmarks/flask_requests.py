@@ -13,12 +13,12 @@ from acl_middleware import ACL
 from benchmarks import ours
 from benchmarks.peers import in_memory
 from benchmarks.report import Result
-from benchmarks.timing import Trial, in_turns, verified
+from benchmarks.timing import Trial, added_to, verified
 from benchmarks.workload import Workload
 
 
 def measure(url: str, workload: Workload) -> Iterator[Result]:
-    bare, guarded, peer = Flask("bare"), Flask("guarded"), Flask("peer")
+    bare, guarded, peer = (Flask(name, static_folder=None) for name in ("bare", "guarded", "peer"))
     for app in (bare, guarded):
         app.get("/docs/<int:id>")(_view)
     acl = ACL(url, [ours.POLICY, {"routes": {"GET /docs/{id}": {"action": "read", "object": "doc:{id}"}}}])
@@ -31,16 +31,9 @@ def measure(url: str, workload: Workload) -> Iterator[Result]:
     peer.get("/docs/<int:id>")(authz.enforcer(_view))
 
     reads = ours.allowed_reads(workload)
-    trials = {
-        "bare": _trial(bare, reads),
-        "ours": _trial(guarded, reads),
-        "peer": _trial(peer, ours.allowed_reads(small)[:20]),
-    }
-    taken = in_turns(trials, rounds=15)
-    others = {"flask-authz at size S": taken["peer"] - taken["bare"]}
-    yield Result(
-        "added to a Flask request", taken["ours"] - taken["bare"], "bare", taken["bare"], at_most=0.25, others=others
-    )
+    trials = {"ours": _trial(guarded, reads), "flask-authz at size S": _trial(peer, ours.allowed_reads(small)[:20])}
+    alone, added = added_to(_trial(bare, reads), trials)
+    yield Result("added to a Flask request", added.pop("ours"), "bare", alone, at_most=0.25, others=added)
 
 
 def _view(id: int) -> str:

@@ -17,7 +17,7 @@ from acl_starlette import protect
 from benchmarks import ours
 from benchmarks.peers import in_memory
 from benchmarks.report import Result
-from benchmarks.timing import Trial, in_turns
+from benchmarks.timing import Trial, added_to
 from benchmarks.workload import Workload
 
 
@@ -25,20 +25,21 @@ def measure(url: str, workload: Workload) -> Iterator[Result]:
     small, reads = Workload("S"), ours.allowed_reads(workload)
     for routes, name, at_most in ((1, "a Starlette request", 1), (1000, "the last of 1,000 Starlette routes", 0.25)):
         paths = [*(f"/other{number}/{{id:int}}" for number in range(1, routes)), "/docs/{id:int}"]
-        bare, guarded, peer = (Starlette(routes=[Route(path, _view) for path in paths]) for _ in range(3))
+        bare, guarded, awaiting, peer = (Starlette(routes=[Route(path, _view) for path in paths]) for _ in range(4))
         entries = {f"GET {path}": {"action": "read", "object": "doc:{id}"} for path in paths}
         acl = ACL(url, [ours.POLICY, {"routes": entries}])
-        protect(guarded, acl, identify=_identify)
+        protect(guarded, acl, identify=lambda request: request.user.username)
+        protect(awaiting, acl, identify=_identify)
         peer.add_middleware(CasbinMiddleware, enforcer=in_memory.path_enforcer(small))
+        some = reads if routes == 1 else reads[:100]  # a short round, so that its neighbours meet the same noise
         with asyncio.Runner() as runner:
             trials = {
-                "bare": _trial(runner, bare, reads),
-                "ours": _trial(runner, guarded, reads),
-                "peer": _trial(runner, peer, ours.allowed_reads(small)[:20]),
+                "ours": _trial(runner, guarded, some),
+                "with an async identify": _trial(runner, awaiting, some),
+                "fastapi-authz at size S": _trial(runner, peer, ours.allowed_reads(small)[:20]),
             }
-            taken = in_turns(trials, rounds=15)
-        added, others = taken["ours"] - taken["bare"], {"fastapi-authz at size S": taken["peer"] - taken["bare"]}
-        yield Result(f"added to {name}", added, "bare", taken["bare"], at_most=at_most, others=others)
+            alone, added = added_to(_trial(runner, bare, some), trials)
+        yield Result(f"added to {name}", added.pop("ours"), "bare", alone, at_most=at_most, others=added)
 
 
 async def _view(request: Request) -> PlainTextResponse:

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable, Mapping, Sequence
+from operator import sub
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -10,8 +11,18 @@ Trial = Callable[[], float]
 """One round of one contender. Returns the seconds that one call took."""
 
 
-def in_turns(trials: Mapping[str, Trial], rounds: int = 7) -> dict[str, float]:
+def in_turns(trials: Mapping[str, Trial], rounds: int = 11) -> dict[str, float]:
     """Each contender's median."""
+    return {name: median(seconds) for name, seconds in _rounds(trials, rounds).items()}
+
+
+def added_to(bare: Trial, trials: Mapping[str, Trial], rounds: int = 31) -> tuple[float, dict[str, float]]:
+    """The bare median, and for each contender the median of what it added to the bare figure of the same round."""
+    taken = _rounds({"": bare, **trials}, rounds)
+    return median(taken[""]), {name: median(map(sub, taken[name], taken[""])) for name in trials}
+
+
+def _rounds(trials: Mapping[str, Trial], rounds: int) -> dict[str, list[float]]:
     # A pass of the collector over the peers' millions of objects would be charged to whoever set it off.
     gc.collect()
     gc.freeze()
@@ -19,7 +30,7 @@ def in_turns(trials: Mapping[str, Trial], rounds: int = 7) -> dict[str, float]:
     for _ in range(rounds):
         for name, trial in trials.items():
             taken[name].append(trial())
-    return {name: median(seconds) for name, seconds in taken.items()}
+    return taken
 
 
 def verified(call: Callable[..., Any], cases: Sequence[tuple[tuple[Any, ...], Any]], at_least: float = 0.2) -> float:

@@ -186,14 +186,12 @@ def parse(rows: Sequence[Any], asked: Collection[str] = ()) -> Snapshot:
 
     for _, member, group, expires, _, _ in by_kind[MEMBER]:
         if expires is None or current(expires):
-            snapshot.groups_of.setdefault(member, []).append(_shared(group))
+            snapshot.groups_of.setdefault(member, []).append(intern(group))
     for groups in snapshot.groups_of.values():
         groups.sort()
     for _, party, action, expires, denied, _ in by_kind[ACTION]:
         if expires is None or current(expires):
-            snapshot.actions.setdefault(_shared(action), []).append(
-                Entry(_shared(party), _shared(action), bool(denied))
-            )
+            snapshot.actions.setdefault(intern(action), []).append(Entry(_shared(party), intern(action), bool(denied)))
     snapshot.parties = [_shared(row[1]) for row in by_kind[PARTY]]
     for _, name, part, *_ in by_kind[ACCESS_TYPE]:
         snapshot.access_types.setdefault(name, []).extend([part] if part != name else [])
@@ -218,9 +216,9 @@ def _parse_nodes(nodes: dict[str, HeldNode], by_kind: Mapping[int, list[Any]], n
         node.weight += 1
         party = _shared(party)
         if kind == ENTRY:
-            node.entries = _with(node.entries, party, Entry(party, _shared(name), bool(denied), node.name))
+            node.entries = _with(node.entries, party, Entry(party, intern(name), bool(denied), node.name))
         else:
-            node.assignments = _with(node.assignments, party, Assignment(party, _shared(name), node.name))
+            node.assignments = _with(node.assignments, party, Assignment(party, intern(name), node.name))
     for _, role, _, id_, _, _ in by_kind[DEFINED_ROLE]:
         node = by_id[id_]
         node.weight += 1

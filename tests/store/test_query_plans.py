@@ -1,0 +1,48 @@
+"""Statistics must not talk SQLite into reading whole tables. Work is counted in steps of its virtual machine."""
+
+import pytest
+from sqlalchemy import event
+
+from tests.store.shelf import shelf_at
+
+CALLS = {
+    "check": lambda acl: bool(acl.check("user:7", "show", "doc:7-1")),
+    "objects": lambda acl: acl.objects("user:7", "show", "doc", 2, "doc:7-"),
+    "who": lambda acl: acl.who("show", "doc:7-1").users,
+}
+
+
+@pytest.fixture(scope="module")
+def measured(tmp_path_factory):
+    """Each call's answer and steps, before ANALYZE and after."""
+    steps = []
+    with shelf_at(f"sqlite:///{tmp_path_factory.mktemp('plans') / 'acl.db'}", cache_size=0) as shelf:
+        with shelf.acl.transaction() as tx:
+            for n in range(2000):
+                tx.add_object(f"folder:{n}")
+                tx.add_member(f"group:{n}", member=f"user:{n}")
+                tx.grant(f"group:{n}", "read", f"folder:{n}")
+                tx.assign(f"group:{n}", "editor", f"folder:{n}")
+                tx.grant_action(f"group:{n}", "doc::edit")
+                for child in range(2):
+                    tx.add_object(f"doc:{n}-{child}", parent=f"folder:{n}")
+        event.listen(shelf.engine, "checkout", lambda db, *_: db.set_progress_handler(lambda: steps.append(1), 1))
+
+        def count(call):
+            call(shelf.acl)  # the first call also reads the schema
+            steps.clear()
+            return call(shelf.acl), len(steps)
+
+        before = {name: count(call) for name, call in CALLS.items()}
+        with shelf.engine.begin() as connection:
+            connection.exec_driver_sql("ANALYZE")
+        return {name: (before[name], count(call)) for name, call in CALLS.items()}
+
+
+@pytest.mark.parametrize(
+    ("name", "answer"), [("check", True), ("objects", ["doc:7-0", "doc:7-1"]), ("who", ["user:7"])]
+)
+def test_analyze_adds_no_work(measured, name, answer):
+    (first, before), (second, after) = measured[name]
+    assert first == second == answer
+    assert after < 1.5 * before < 6000
