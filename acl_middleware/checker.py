@@ -92,8 +92,12 @@ class Checker:
     async def check(
         self, runner: Runner, principal: Principal, action: str, obj: object, options: Options | None
     ) -> Decision:
-        if options is None and (decision := self.quick_for(principal, action, obj)) is not None:
-            return decision
+        if options is None and type(action) is str and (obj is None or type(obj) is str):
+            question = principal._claim(), action, obj
+            if (decision := self.quick(*question)) is None:
+                decision = await self._cache.confirmed(runner, question)
+            if decision is not None:
+                return decision
         return (await self.check_many(runner, principal, action, [obj], options))[0]
 
     async def check_many(

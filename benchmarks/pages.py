@@ -16,7 +16,6 @@ from benchmarks.timing import in_turns, verified
 from benchmarks.workload import Workload
 
 TYPICAL, EVERYTHING, NOTHING = "the first page of 50", "the same, seeing everything", "the same, seeing nothing"
-BY_HAND = "its tables, queried by hand"
 
 
 def measure(url: str, workload: Workload, guardian: Guardian) -> Iterator[Result]:
@@ -34,14 +33,12 @@ def measure(url: str, workload: Workload, guardian: Guardian) -> Iterator[Result
             TYPICAL: partial(verified, page, typical),
             EVERYTHING: partial(verified, page, [(("u_all",), list(range(50)))]),
             NOTHING: partial(verified, page, [(("u_none",), [])]),
-            "peer": partial(verified, guardian.page, typical[:10]),
-            BY_HAND: partial(verified, guardian.page_by_hand, typical),
+            "peer": partial(verified, guardian.page, typical),
         }
         taken = in_turns(trials)
     engine.dispose()
     for name, at_most in ((TYPICAL, 0.5), (EVERYTHING, 1), (NOTHING, 1)):
-        others = {BY_HAND: taken[BY_HAND]} if name == TYPICAL else {}
-        yield Result(name, taken[name], "django-guardian", taken["peer"], at_most=at_most, others=others)
+        yield Result(name, taken[name], "django-guardian", taken["peer"], at_most=at_most)
 
 
 def _expected(workload: Workload, user: str) -> list[int]:

@@ -15,7 +15,7 @@ from __future__ import annotations
 import asyncio
 import math
 import threading
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from time import perf_counter as clock  # monotonic, and on Windows far finer than `monotonic`
@@ -32,7 +32,7 @@ from acl_middleware.runners import Runner
 from acl_middleware.store import instants, snapshots
 from acl_middleware.store.database import Database, too_slow
 from acl_middleware.store.dialects import packed
-from acl_middleware.store.holdings import Held, Holdings
+from acl_middleware.store.holdings import Held, Holdings, Question, Remembered
 from acl_middleware.store.snapshots import HeldCaller, HeldNode, Snapshot
 
 _NO_LOG: Final = 2**62
@@ -68,22 +68,28 @@ class Cache:
         # Apart for threads and for event loops: a thread that waited for a loop might be the one that runs it.
         self._polls: dict[bool, _Poll] = {}
 
-    def remembered(self, question: Hashable) -> Decision | None:
+    def remembered(self, question: Question, asked: float | None = None) -> Decision | None:
         held = self._held
         found = held.decisions.get(question)
-        if found is None or clock() >= self._trusted_until or time() >= held.next_expiry:
+        if found is None or (asked or clock()) >= self._trusted_until or time() >= held.next_expiry:
             return None
-        for part in found[1]:
-            if not part.live:
-                return None
-        return found[0]
+        return found.decision if found.losses == held.losses or held.still_holds(found) else None
 
-    def remember(self, question: Hashable, decision: Decision, rests_on: Sequence[Held]) -> None:
+    async def confirmed(self, runner: Runner, question: Question) -> Decision | None:
+        """A remembered decision whose lease has run out, if a read of the revision leaves it standing."""
+        found = self._held.decisions.get(question)
+        if found is None or not self._held.still_holds(found):
+            return None
+        asked = clock()
+        await self.facts(runner, question[0], ())
+        return self.remembered(question, asked)
+
+    def remember(self, question: Question, decision: Decision, rests_on: Sequence[Held]) -> None:
         held = self._held
         if len(held.decisions) >= held.decision_limit:
             held.decisions.clear()
         if held.decision_limit:
-            held.decisions[question] = decision, rests_on
+            held.decisions[question] = Remembered(decision, rests_on)
 
     def peek(self, claim: Claim, target: str) -> tuple[Facts, Sequence[Held]] | None:
         """Facts, and what they rest on, if all of it is held and trusted."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import count
 from operator import attrgetter
 from typing import Any, Final
@@ -18,9 +19,19 @@ from acl_middleware.store.snapshots import HeldCaller, HeldNode
 Held = HeldNode | HeldCaller
 Key = str | tuple[Claim]
 """An object's name, or a caller's claim in a tuple."""
+Question = tuple[Claim, str, str | None]
+"""A caller, an action and an object."""
 
 _HEAVY: Final = 64
 _HEAVY_COUNT: Final = 64
+
+
+@dataclass(slots=True)
+class Remembered:
+    decision: Decision
+    rests_on: Sequence[Held]
+    losses: int = -1
+    """`Holdings.losses` when all that it rests on was last seen to be live."""
 
 
 class _Budget(LRUCache[Key, Held]):
@@ -45,7 +56,9 @@ class Holdings:
         # Looked up in plain dicts, several times faster than in the LRU, which only picks what to evict.
         self.nodes: dict[str, HeldNode] = {}
         self.callers: dict[Claim, HeldCaller] = {}
-        self.decisions: dict[Hashable, tuple[Decision, Sequence[Held]]] = {}
+        self.decisions: dict[Question, Remembered] = {}
+        self.losses = 0
+        """Rises after anything has stopped being live."""
         self.decision_limit = size // 8
         self.heavy: dict[str, None] = {}
         """Objects with so many entries that reading them again, as another's ancestor, is worth avoiding."""
@@ -56,6 +69,15 @@ class Holdings:
         self._expiries: list[tuple[float, int, Key]] = []
         self._tie_breaker = count()
         self._forgotten = 0
+
+    def still_holds(self, remembered: Remembered) -> bool:
+        """Needs no lock: the count is read first, so a loss that this misses leaves it behind."""
+        losses = self.losses
+        if remembered.losses != losses:
+            if not all(part.live for part in remembered.rests_on):
+                return False
+            remembered.losses = losses
+        return True
 
     def keep_nodes(self, nodes: Iterable[HeldNode]) -> None:
         for node in nodes:
@@ -92,6 +114,7 @@ class Holdings:
         everything: Any = (*self.nodes.values(), *self.callers.values())
         for held in everything:
             held.live = False
+        self.losses += 1
         for container in (self.nodes, self.callers, self.decisions, self.heavy, self._callers_of, self._expiries):
             container.clear()
         self._budget = _Budget(self._size, self._forget)
@@ -123,6 +146,7 @@ class Holdings:
 
     def _forget(self, key: Key, held: Held) -> None:
         held.live = False
+        self.losses += 1
         if isinstance(key, str):
             del self.nodes[key]
             self.heavy.pop(key, None)

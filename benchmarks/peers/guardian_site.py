@@ -18,7 +18,7 @@ class Guardian:
 
     def __init__(self, url: str, workload: Workload) -> None:
         _set_up(url)
-        from django.contrib.auth.models import Permission, User
+        from django.contrib.auth.models import User
         from guardian.core import ObjectPermissionChecker
         from guardian.shortcuts import get_objects_for_user
 
@@ -29,7 +29,6 @@ class Guardian:
         self.load_seconds = self._load()
         pairs = ((above, obj) for obj in range(workload.count) for above in workload.lineage(obj))
         self._models.Lineage.objects.bulk_create(self._models.Lineage(ancestor=a, doc=d) for a, d in pairs)
-        self._read = Permission.objects.get(codename="read").pk
         self._users = {user.username: user for user in User.objects.all()}
 
     def questions(self) -> list[tuple[tuple[Any, ...], bool]]:
@@ -45,19 +44,9 @@ class Guardian:
         return any(checker.has_perm(permission, doc) for doc in lineage)
 
     def page(self, user: str) -> list[int]:
+        # The model, not a queryset of it, which would make this over ten times slower.
         granted = self._granted(self._users[user], "read", self._models.Doc, accept_global_perms=False)
-        return self._page_below(granted.values("pk"))
-
-    def page_by_hand(self, user: str) -> list[int]:
-        """Past django-guardian's functions, straight from its tables."""
-        held = {"permission_id": self._read}
-        groups = list(self._users[user].groups.values_list("pk", flat=True))
-        own = self._models.DocUserPermission.objects.filter(user=self._users[user], **held)
-        shared = self._models.DocGroupPermission.objects.filter(group_id__in=groups, **held)
-        return self._page_below(own.values("content_object").union(shared.values("content_object"), all=True))
-
-    def _page_below(self, granted: Any) -> list[int]:
-        below = self._models.Lineage.objects.filter(ancestor__in=granted).values("doc")
+        below = self._models.Lineage.objects.filter(ancestor__in=granted.values("pk")).values("doc")
         return [doc.pk for doc in self._models.Doc.objects.filter(pk__in=below).order_by("pk")[:50]]
 
     def _load(self) -> float:

@@ -1,4 +1,4 @@
-"""Time the pages on 100,000 objects: `python -m tests.admin.measure [sqlite] [postgresql] [mariadb]`. Not a test."""
+"""Time the admin pages on 100,000 objects: `python -m benchmarks.admin_pages [sqlite] [postgresql] [mariadb]`."""
 
 import logging
 import statistics
