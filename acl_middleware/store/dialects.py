@@ -8,7 +8,7 @@ No stored name and no caller's name is ever part of this text: all travel as bou
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Final
 
 from acl_middleware.errors import InvalidInputError
@@ -67,6 +67,10 @@ class Dialect:
         """A large query whose rows fit in memory, for IN."""
         return query
 
+    def result(self, query: str, types: Sequence[str]) -> str:
+        """A large query as a statement. `types` are those of its columns."""
+        return query
+
     def as_text(self, value: str) -> str:
         return f"CAST({value} AS TEXT)"
 
@@ -110,6 +114,13 @@ class _PostgreSQL(Dialect):
 
     def small_set(self, query: str) -> str:
         return f"SELECT unnest({self.scalar(f'SELECT ARRAY({query}) OFFSET 0')})"
+
+    def result(self, query: str, types: Sequence[str]) -> str:
+        # Through `scalar`, or a check would take half a second whenever the statistics make it look expensive.
+        names = ", ".join(f"c{n}" for n in range(len(types)))
+        row = ", ".join(f"CAST(c{n} AS {kind})" for n, kind in enumerate(types))
+        rows = self.scalar(f"SELECT ARRAY(SELECT ROW({row}) FROM ({query}) acl_rows({names})) OFFSET 0")
+        return f"SELECT * FROM unnest({rows}) AS acl_rows({', '.join(f'c{n} {kind}' for n, kind in enumerate(types))})"
 
     def joined(self, parts: Iterable[str]) -> str:
         return f'({" || ".join(parts)}) COLLATE "C"'

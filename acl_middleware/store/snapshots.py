@@ -22,6 +22,7 @@ from acl_middleware.store.tables import VERSION_TABLE
 
 # The first column says what a row is. Two texts and three numbers follow.
 STATE, LOG, OBJECT, ENTRY, ASSIGNMENT, DEFINED_ROLE, MEMBER, PARTY, ACTION, ACCESS_TYPE = range(10)
+_TYPES: Final = ("INTEGER", "TEXT", "TEXT", "BIGINT", "BIGINT", "BIGINT")
 
 _NOTHING: Final[Mapping[str, Any]] = {}
 
@@ -135,8 +136,10 @@ class Statement:
         self.rows(ACTION, ["x.party", "x.action"], ["x.expires", flag("x.denied")], of("q", "acl_action_grants"))
 
     def finish(self) -> TextClause:
-        head = f"WITH RECURSIVE {', '.join(self.ctes)} " if self.ctes else ""
-        return text(head + " UNION ALL ".join(self._branches))
+        query = " UNION ALL ".join(self._branches)
+        return text(
+            self.dialect.result(f"WITH RECURSIVE {', '.join(self.ctes)} {query}", _TYPES) if self.ctes else query
+        )
 
 
 def flag(column: str) -> str:

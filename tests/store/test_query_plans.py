@@ -1,9 +1,10 @@
-"""Statistics must not talk SQLite into reading whole tables. Work is counted in steps of its virtual machine."""
+"""Statistics must not talk a database into a slow plan. Nothing is timed: the tests read counts and estimates."""
 
 import pytest
 from sqlalchemy import event
 
 from tests.store.shelf import shelf_at
+from tests.support.databases import scratch
 
 CALLS = {
     "check": lambda acl: bool(acl.check("user:7", "show", "doc:7-1")),
@@ -14,7 +15,7 @@ CALLS = {
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory):
-    """Each call's answer and steps, before ANALYZE and after."""
+    """Each call's answer and steps of SQLite's virtual machine, before ANALYZE and after."""
     steps = []
     with shelf_at(f"sqlite:///{tmp_path_factory.mktemp('plans') / 'acl.db'}", cache_size=0) as shelf:
         with shelf.acl.transaction() as tx:
@@ -46,3 +47,23 @@ def test_analyze_adds_no_work(measured, name, answer):
     (first, before), (second, after) = measured[name]
     assert first == second == answer
     assert after < 1.5 * before < 6000
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_postgresql_sees_no_reason_to_compile_a_query(name, tmp_path):
+    with scratch("postgresql", tmp_path) as url, shelf_at(url, cache_size=0) as shelf:
+        with shelf.acl.transaction() as tx:
+            tx.add_object("doc:7-1")
+            for group in range(300):
+                for user in range(10):
+                    tx.add_member(f"group:{group}", member=f"user:{user}")
+        with shelf.engine.begin() as connection:
+            connection.exec_driver_sql("ANALYZE")
+        sent = []
+        event.listen(shelf.engine, "before_cursor_execute", lambda *event: sent.append(event[2:4]))
+        CALLS[name](shelf.acl)
+        assert sent
+        with shelf.engine.connect() as connection:
+            for statement, parameters in sent.copy():
+                plan = connection.exec_driver_sql(f"EXPLAIN (FORMAT JSON) {statement}", parameters).scalar()
+                assert plan[0]["Plan"]["Total Cost"] < 100_000  # the default of jit_above_cost
