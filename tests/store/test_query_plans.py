@@ -11,6 +11,7 @@ CALLS = {
     "objects": lambda acl: acl.objects("user:7", "show", "doc", 2, "doc:7-"),
     "who": lambda acl: acl.who("show", "doc:7-1").users,
 }
+WRITES = {"remove": lambda acl: acl.add_object("doc:new", parent="folder:7") or acl.remove_object("doc:new")}
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +26,7 @@ def measured(tmp_path_factory):
                 tx.grant(f"group:{n}", "read", f"folder:{n}")
                 tx.assign(f"group:{n}", "editor", f"folder:{n}")
                 tx.grant_action(f"group:{n}", "doc::edit")
-                for child in range(2):
+                for child in range(10):
                     tx.add_object(f"doc:{n}-{child}", parent=f"folder:{n}")
         event.listen(shelf.engine, "checkout", lambda db, *_: db.set_progress_handler(lambda: steps.append(1), 1))
 
@@ -34,14 +35,14 @@ def measured(tmp_path_factory):
             steps.clear()
             return call(shelf.acl), len(steps)
 
-        before = {name: count(call) for name, call in CALLS.items()}
+        before = {name: count(call) for name, call in (CALLS | WRITES).items()}
         with shelf.engine.begin() as connection:
             connection.exec_driver_sql("ANALYZE")
-        return {name: (before[name], count(call)) for name, call in CALLS.items()}
+        return {name: (before[name], count(call)) for name, call in (CALLS | WRITES).items()}
 
 
 @pytest.mark.parametrize(
-    ("name", "answer"), [("check", True), ("objects", ["doc:7-0", "doc:7-1"]), ("who", ["user:7"])]
+    ("name", "answer"), [("check", True), ("objects", ["doc:7-0", "doc:7-1"]), ("who", ["user:7"]), ("remove", None)]
 )
 def test_analyze_adds_no_work(measured, name, answer):
     (first, before), (second, after) = measured[name]

@@ -21,10 +21,11 @@ from acl_middleware.store.writing.sql import Sql, batches
 _INTEGER: Final = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _REMEMBERED: Final = 200_000
 
+# The "+ 0" keeps a planner from starting at ROOT, below which lies everything.
 _FOUND: Final = select(
     objects.c.name, objects.c.id, objects.c.parent_id, objects.c.inherit, objects.c.creator, objects.c.via,
     lineage.c.distance,
-).join(lineage, and_(lineage.c.object_id == objects.c.id, lineage.c.ancestor_id == ROOT_ID))  # fmt: skip
+).join(lineage, and_(lineage.c.object_id == objects.c.id, lineage.c.ancestor_id + 0 == ROOT_ID))  # fmt: skip
 
 
 @dataclass(slots=True)
