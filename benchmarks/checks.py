@@ -1,5 +1,6 @@
 """One check: repeated, new on cached data, and with nothing cached."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
@@ -24,6 +25,7 @@ def our_trials(url: str, workload: Workload) -> dict[str, Trial]:
         with closing(ACL(url, ours.POLICY)) as acl:
             for (user, _, obj), _ in cases:
                 acl.permissions(user, obj)  # reads the caller and the object, and remembers no decision
+            gc.collect()  # or freeing the earlier rounds' caches may fall into this one short pass, and treble it
             return verified(acl.check, cases, 0)
 
     return {
