@@ -32,7 +32,7 @@ class Checker:
         self.rows = RowLoader(store.database, self.bindings)
         self.hooks = Hooks(self.policy)
         self.resolvers: dict[str, Callable[..., Any]] = {}
-        self.loop_runner = LoopRunner(async_engine=store.database.is_async)
+        self.loop_runner = LoopRunner(store.database.engine)
         self.object_name = self.bindings.name_of
         self._cache = store.cache
         self._actions: dict[tuple[str, str], Action] = {}

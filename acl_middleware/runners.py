@@ -14,6 +14,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any, Final, TypeVar
 
+from sqlalchemy import Engine
 from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
 
 from acl_middleware.errors import PolicyError
@@ -25,6 +26,7 @@ T = TypeVar("T")
 _READERS: Final = Workers("acl-read", 15)
 _WRITERS: Final = Workers("acl-write", 4)
 _WINDING_UP: Final[set[asyncio.Task[Any]]] = set()
+_GRACE: Final = 1.0
 
 
 def is_async(function: Callable[..., object]) -> bool:
@@ -61,8 +63,10 @@ class Runner:
 class LoopRunner(Runner):
     on_loop = True
 
-    def __init__(self, *, async_engine: bool) -> None:
-        self._async_engine = async_engine
+    def __init__(self, engine: Engine) -> None:
+        self._async_engine: bool = engine.dialect.is_async
+        # aiosqlite's thread ends its statement anyway, and an interrupted connection may keep the file locked.
+        self._grace = None if engine.dialect.name == "sqlite" else 0
 
     async def io(self, work: Callable[..., T], *args: Any) -> T:
         return await self._start(_READERS, work, *args)
@@ -82,7 +86,9 @@ class LoopRunner(Runner):
         await asyncio.shield(asyncio.wrap_future(future))
 
     def _start(self, workers: Workers, work: Callable[..., T], *args: Any) -> Awaitable[T]:
-        return _in_own_task(work, *args) if self._async_engine else asyncio.wrap_future(workers.submit(work, *args))
+        if self._async_engine:
+            return _in_own_task(work, *args, grace=self._grace)
+        return asyncio.wrap_future(workers.submit(work, *args))
 
 
 BLOCKING: Final = Runner()
@@ -107,10 +113,16 @@ def pause(seconds: float) -> None:
         time.sleep(seconds)
 
 
-async def _in_own_task(work: Callable[..., T], *args: Any) -> T:
+def undisturbed(work: Callable[[], T]) -> T:
+    """In a greenlet, run short work that gets a moment to finish if its caller is cancelled."""
+    return await_only(_in_own_task(work, grace=_GRACE))
+
+
+async def _in_own_task(work: Callable[..., T], *args: Any, grace: float | None) -> T:
     """Run work on an async engine so that a cancelled caller leaves at once.
 
     A cancelled driver first asks the server to stop the query, and waits long for one that does not answer.
+    The work itself is cancelled `grace` seconds after its caller; with None, never.
     """
     task = asyncio.create_task(greenlet_spawn(work, *args))
     try:
@@ -118,14 +130,17 @@ async def _in_own_task(work: Callable[..., T], *args: Any) -> T:
     except asyncio.CancelledError:
         _WINDING_UP.add(task)
         task.add_done_callback(_wound_up)
-        _cancel_until_done(task)
+        if grace:
+            task.get_loop().call_later(grace, _cancel_until_done, task)
+        elif grace is not None:
+            _cancel_until_done(task)
         raise
 
 
 def _cancel_until_done(task: asyncio.Task[Any]) -> None:
     # Cancelled a second time, a driver stops being polite and closes its socket.
     if task.cancel():
-        task.get_loop().call_later(1, _cancel_until_done, task)
+        task.get_loop().call_later(_GRACE, _cancel_until_done, task)
 
 
 def _wound_up(task: asyncio.Task[Any]) -> None:

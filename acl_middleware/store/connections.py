@@ -13,7 +13,7 @@ from typing import Final
 from sqlalchemy import Connection, Engine, QueuePool, SingletonThreadPool, StaticPool
 from sqlalchemy.util.concurrency import await_only, greenlet_spawn
 
-from acl_middleware.runners import pause
+from acl_middleware.runners import pause, undisturbed
 from acl_middleware.store import failures
 from acl_middleware.store.engines import is_in_memory
 from acl_middleware.store.watchdog import WATCHDOG, Watch
@@ -62,6 +62,9 @@ class Connections:
                 self._clean_up(connection, watch)
             elif connection in self._kept:
                 self._idle.append(connection)
+            elif self._is_async:
+                # Cancelled halfway, SQLAlchemy 2.0 loses the place in its pool until the garbage is collected.
+                undisturbed(connection.close)
             else:
                 connection.close()
         finally:

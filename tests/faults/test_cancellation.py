@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 import pytest
-from sqlalchemy import create_engine
+from sqlalchemy import create_engine, event
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from acl_middleware import ACL
@@ -24,6 +24,8 @@ def test_a_cancelled_call_leaves_no_half_write_no_lock_and_no_lost_connection(da
         make, url = (create_async_engine, async_url(database_url)) if is_async else (create_engine, database_url)
         engine = make(url, pool_size=2, max_overflow=0, pool_timeout=PATIENCE)
         acl = ACL(engine, POLICY, cache_size=0, timeout=PATIENCE)
+        discarded = []
+        event.listen(engine.pool, "invalidate", lambda *_: discarded.append(True))
         for step in range(20):
             await acl.aio.check("user:bob", "display", "doc:1")
             calls = asyncio.gather(write(acl, f"new{step}"), acl.aio.check("user:bob", "display", "doc:1"))
@@ -32,6 +34,8 @@ def test_a_cancelled_call_leaves_no_half_write_no_lock_and_no_lost_connection(da
         await write(acl, "last")
         while engine.pool.checkedout():
             await asyncio.sleep(0.01)
+        if engine.name == "sqlite":  # where a discarded connection may keep its lock
+            assert not discarded
         added = {entry.object for entry in await acl.aio.history() if entry.verb == "add_object"} - {"doc:1"}
         assert "doc:last" in added
         assert all(await acl.aio.check_many("user:eve", "display", added))

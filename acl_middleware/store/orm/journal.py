@@ -113,7 +113,7 @@ class Journal:
     def committed(self) -> None:
         """Wait until every process sees the changes."""
         if in_greenlet():
-            await_only(wait_out(LoopRunner(async_engine=True), self._wait))
+            await_only(wait_out(LoopRunner(self._store.database.engine), self._wait))
         else:
             finish(wait_out(BLOCKING, self._wait))
         if self.pending:
