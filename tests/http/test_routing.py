@@ -1,8 +1,10 @@
 """The decision is about the route and the object that the handler gets."""
 
+from importlib.metadata import version
 from uuid import UUID
 
 import pytest
+from packaging.version import Version
 from starlette.middleware.cors import CORSMiddleware
 
 from tests.http.sites import ASGI_KINDS, DELETE, DISPLAY, EDIT, GENERIC_KINDS, Site, library
@@ -102,10 +104,11 @@ def test_a_key_that_no_object_can_have_is_a_bad_request(kind, key):
 
 def test_a_number_too_long_for_python_is_no_error_of_ours(site):
     request = f"GET /docs/{'7' * 5000}"
-    if site.kind == "starlette":
-        with pytest.raises(ValueError, match="digits") as failure:
+    if site.kind == "starlette" or (site.kind == "flask" and Version(version("werkzeug")) < Version("3.1.9")):
+        with pytest.raises(ValueError, match="digits") as failure:  # from the framework's own routing
             site.send(request, "boss")
-        assert (failure.traceback[-1].path.name, site.calls) == ("convertors.py", [])
+        converters = "convertors.py" if site.kind == "starlette" else "converters.py"
+        assert (failure.traceback[-1].path.name, site.calls) == (converters, [])
     else:
         site.refuses(request, "boss", status=None)
 

@@ -64,12 +64,12 @@ def test_flask_sqlalchemy(database_url):
 
 
 class Shelf(sqlmodel.SQLModel, table=True):
-    name: str = sqlmodel.Field(primary_key=True)
+    name: str = sqlmodel.Field(primary_key=True, max_length=50)
 
 
 class Book(sqlmodel.SQLModel, table=True):
     id: uuid.UUID = sqlmodel.Field(default_factory=uuid.uuid4, primary_key=True)
-    shelf_name: str = sqlmodel.Field(foreign_key="shelf.name")
+    shelf_name: str = sqlmodel.Field(foreign_key="shelf.name", max_length=50)
     shelf: Shelf = sqlmodel.Relationship()
 
 

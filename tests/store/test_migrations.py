@@ -47,6 +47,13 @@ def every_call(acl):
     return *checks_and_writes(acl), acl.history
 
 
+def table_options(inspector, name):
+    if inspector.dialect.name == "sqlite":  # which SQLAlchemy 2.0 does not reflect
+        query = "SELECT sql LIKE '%WITHOUT ROWID%' FROM sqlite_master WHERE name = ?"
+        return inspector.bind.exec_driver_sql(query, (name,)).scalar_one()
+    return inspector.get_table_options(name) if inspector.dialect.name != "postgresql" else None
+
+
 def described(url):
     """The database's own account of the tables."""
     with connected(url) as connection:
@@ -60,7 +67,7 @@ def described(url):
                     (i["name"], i["column_names"], i["unique"], [str(v) for v in i.get("dialect_options", {}).values()])
                     for i in inspector.get_indexes(name)
                 ),
-                inspector.get_table_options(name) if connection.dialect.name != "postgresql" else None,
+                table_options(inspector, name),
             )
             for name in tables.metadata.tables
         }
