@@ -28,7 +28,8 @@ async def send_refusal(reply: Reply, incoming: ASGIIncoming, send: Send) -> None
         return
     headers = [(name.lower().encode(), value.encode()) for name, value in reply.all_headers]
     await send({"type": "http.response.start", "status": reply.status, "headers": headers})
-    await send({"type": "http.response.body", "body": b"" if incoming.method == "HEAD" else reply.body})
+    body = b"" if incoming.method == "HEAD" else reply.body
+    await send({"type": "http.response.body", "body": body, "more_body": False})  # Quart's test client needs the key
 
 
 async def serve(
