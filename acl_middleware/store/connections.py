@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import threading
-import time
-from collections.abc import Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Final
 
 from sqlalchemy import Connection, Engine, QueuePool, SingletonThreadPool, StaticPool
-from sqlalchemy.util.concurrency import await_only, greenlet_spawn
+from sqlalchemy.util.concurrency import greenlet_spawn
 
 from acl_middleware.runners import pause, undisturbed
-from acl_middleware.store import failures
+from acl_middleware.store import attempts, failures
 from acl_middleware.store.engines import is_in_memory
 from acl_middleware.store.watchdog import WATCHDOG, Watch
-from acl_middleware.workers import Workers
 
-_HELPERS: Final = Workers("acl-connect")
 _KEPT: Final = 5
 
 
@@ -38,6 +34,8 @@ class Connections:
         self._idle: list[Connection] = []
         self._loop: asyncio.AbstractEventLoop | None = None
         self._inherited: list[object] = []
+        if not self._is_sqlite:
+            attempts.prepare(engine)
 
     @contextmanager
     def lend(self, seconds: float, started: float) -> Iterator[tuple[Connection, Watch]]:
@@ -53,20 +51,17 @@ class Connections:
                 WATCHDOG.add(watch)
             yield connection, watch
         except BaseException as error:
-            self._clean_up(connection, watch)
+            self._uninterrupted(lambda: self._clean_up(connection, watch))
             if watch.fired and isinstance(error, Exception):
                 raise failures.too_slow(seconds) from None
             raise
         else:
             if watch.fired:
-                self._clean_up(connection, watch)
+                self._uninterrupted(lambda: self._clean_up(connection, watch))
             elif connection in self._kept:
                 self._idle.append(connection)
-            elif self._is_async:
-                # Cancelled halfway, SQLAlchemy 2.0 loses the place in its pool until the garbage is collected.
-                undisturbed(connection.close)
             else:
-                connection.close()
+                self._uninterrupted(connection.close)
         finally:
             if not self._is_sqlite:
                 WATCHDOG.remove(watch)
@@ -84,7 +79,7 @@ class Connections:
             # let go, another process would delete the write-ahead log under the child, which would read the old one
             # for ever.
             if self._is_async:
-                _HELPERS.submit(asyncio.run, greenlet_spawn(self.engine.dispose)).result()
+                attempts.HELPERS.submit(asyncio.run, greenlet_spawn(self.engine.dispose)).result()
             else:
                 self.engine.dispose()
 
@@ -97,25 +92,8 @@ class Connections:
             self.engine.dispose(close=False)
 
     def _take(self, deadline: float, seconds: float) -> Connection:
-        """The pool may wait, connect or ping, and an application's engine sets no limit on any of these."""
         self._follow_loop()
-        left = deadline - time.monotonic()
-        if self._is_sqlite:
-            connection = self.engine.connect()
-        elif self._is_async:
-            try:
-                connection = await_only(_connect_within(self.engine, left))
-            except TimeoutError:
-                raise failures.no_connection(seconds) from None
-        else:
-            coming = _HELPERS.submit(self.engine.connect)
-            try:
-                if not wait([coming], left).done:
-                    raise failures.no_connection(seconds)
-            except BaseException:
-                coming.add_done_callback(_close_unclaimed)
-                raise
-            connection = coming.result()
+        connection = self.engine.connect() if self._is_sqlite else attempts.take(self.engine, deadline, seconds)
         if len(self._kept) < self._room:
             self._kept.add(connection)
         return connection
@@ -126,6 +104,13 @@ class Connections:
             before, self._loop = self._loop, asyncio.get_running_loop()
             if before not in (None, self._loop):
                 self.engine.dispose(close=False)
+
+    def _uninterrupted(self, give_back: Callable[[], None]) -> None:
+        """Cancelled halfway, SQLAlchemy 2.0 loses the place in its pool until the garbage is collected."""
+        if self._is_async:
+            undisturbed(give_back)
+        else:
+            give_back()
 
     def _clean_up(self, connection: Connection, watch: Watch) -> None:
         self._kept.discard(connection)
@@ -191,13 +176,3 @@ def holding(lock: threading.Lock) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-async def _connect_within(engine: Engine, seconds: float) -> Connection:
-    async with asyncio.timeout(seconds):
-        return await greenlet_spawn(engine.connect)
-
-
-def _close_unclaimed(coming: Future[Connection]) -> None:
-    if coming.exception() is None:
-        coming.result().close()

@@ -18,6 +18,15 @@ from acl_middleware.store.dialects import dialect_named
 _DRIVERS: Final = {"postgres": "postgresql+psycopg", "postgresql": "postgresql+psycopg"} | {
     name: f"{name}+pymysql" for name in ("mysql", "mariadb")
 }
+_WITH_CONNECT_TIMEOUT: Final = (
+    "psycopg",
+    "psycopg_async",
+    "psycopg2",
+    "aiomysql",
+    "asyncmy",
+    "mysqldb",
+    "mariadbconnector",
+)
 
 
 def is_in_memory(url: URL) -> bool:
@@ -66,28 +75,33 @@ def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Eng
     if dialect.name == "sqlite":
         event.listen(engine, "connect", lambda connection, record: _prepare_sqlite(connection, timeout))
     elif dialect.driver == "pymysql" and "read_timeout" not in url.query:
-        event.listen(engine, "connect", _lift_read_timeout)
+        event.listen(engine, "connect", lambda connection, record: lift_read_timeout(connection))
     return engine
 
 
-def _timeouts(url: URL, timeout: float) -> dict[str, Any]:
+def connect_limits(driver: str, timeout: float) -> dict[str, Any]:
+    """The settings that end a driver's wait for a server which never greets it."""
     seconds = math.ceil(timeout)
+    if driver == "pymysql":
+        return {"connect_timeout": seconds, "read_timeout": seconds}
+    return {"connect_timeout": seconds} if driver in _WITH_CONNECT_TIMEOUT else {}
+
+
+def lift_read_timeout(connection: Any) -> None:
+    # PyMySQL bounds its handshake by the read timeout alone, which must not then cut a long write short.
+    connection._read_timeout = None
+
+
+def _timeouts(url: URL, timeout: float) -> dict[str, Any]:
     wanted: dict[str, Any]
     if url.get_backend_name() == "sqlite" or url.get_driver_name() == "asyncpg":
         wanted = {"timeout": timeout}
-    elif url.get_driver_name() == "pymysql":
-        wanted = {"connect_timeout": seconds, "read_timeout": seconds}
     else:
-        wanted = {} if url.get_driver_name() == "pg8000" else {"connect_timeout": seconds}
+        wanted = connect_limits(url.get_driver_name(), timeout)
     if url.get_driver_name() in ("psycopg", "psycopg_async", "psycopg2"):
         # What ends a write, which has no deadline, once the server's host is gone.
         wanted |= {"keepalives_idle": 15, "keepalives_interval": 5, "keepalives_count": 3, "tcp_user_timeout": 30_000}
     return {name: value for name, value in wanted.items() if name not in url.query}
-
-
-def _lift_read_timeout(connection: Any, record: object) -> None:
-    # PyMySQL bounds its handshake by the read timeout alone, which must not then cut a long write short.
-    connection._read_timeout = None
 
 
 def _prepare_sqlite(connection: Any, timeout: float) -> None:

@@ -6,6 +6,7 @@ from contextlib import suppress
 import pytest
 from sqlalchemy import create_engine, event
 from sqlalchemy.ext.asyncio import create_async_engine
+from sqlalchemy.util.concurrency import await_only
 
 from acl_middleware import ACL
 from tests.support.databases import async_url
@@ -40,6 +41,33 @@ def test_a_cancelled_call_leaves_no_half_write_no_lock_and_no_lost_connection(da
         assert "doc:last" in added
         assert all(await acl.aio.check_many("user:eve", "display", added))
         await engine.dispose() if is_async else engine.dispose()
+
+    with stocked(database_url):
+        asyncio.run(asyncio.wait_for(scenario(), PATIENCE))
+
+
+@pytest.mark.parametrize("member", ["user:eve", "group:a"], ids=["after-a-write", "after-an-error"])
+def test_a_call_cancelled_as_its_connection_goes_back_does_not_keep_it(database_url, member):
+    async def write(acl):
+        async with acl.aio.transaction() as tx:
+            tx.add_member("group:a", member=member)
+
+    async def scenario():
+        engine = create_async_engine(async_url(database_url))
+        call = asyncio.create_task(write(ACL(engine, POLICY, timeout=PATIENCE)))
+        returned = asyncio.Event()
+        event.listen(engine.pool, "checkin", lambda *_: returned.set())
+
+        @event.listens_for(engine.pool, "reset", once=True)
+        def cancel(*_):
+            call.cancel()
+            await_only(asyncio.sleep(0.01))
+
+        with pytest.raises(asyncio.CancelledError):
+            await call
+        await returned.wait()
+        assert engine.pool.checkedout() == 0
+        await engine.dispose()
 
     with stocked(database_url):
         asyncio.run(asyncio.wait_for(scenario(), PATIENCE))

@@ -27,7 +27,7 @@ def network(request):
         yield SimpleNamespace(direct=direct, relay=relay, url=async_url(relay.url, request.param), is_async=is_async)
 
 
-@pytest.fixture(params=["url", "engine"])
+@pytest.fixture(params=["url", "engine", "pinging engine"])
 def connect(request, network):
     """Makes stores whose methods block, also on an async engine."""
     loop, made = asyncio.new_event_loop(), []
@@ -39,7 +39,8 @@ def connect(request, network):
     def connect(timeout):
         make = create_async_engine if network.is_async else create_engine
         # Two connections, so that one which is never given back soon shows.
-        database = network.url if request.param == "url" else make(network.url, pool_size=2, max_overflow=0)
+        pool = {"pool_size": 2, "max_overflow": 0, "pool_pre_ping": request.param == "pinging engine"}
+        database = network.url if request.param == "url" else make(network.url, **pool)
         acl = ACL(database, POLICY, cache_size=0, timeout=timeout)
         made.append((acl, database))
 
@@ -92,6 +93,20 @@ def test_service_returns_although_the_old_connections_stay_silent(network, conne
         with pytest.raises(StoreError, match="did not answer within 0.5 seconds"):
             may_read(acl)
         network.relay.recover()
+    assert until(lambda: works(may_read, acl) and works(acl.revoke, "user:eve", "read", "doc:1"))
+
+
+def test_service_returns_after_the_whole_pool_was_spent_on_connecting(network, connect):
+    acl = connect(0.5)
+    network.relay.fall_silent()
+    before = network.relay.accepted
+
+    def tried_more_often_than_the_pool_has_places():
+        assert not any(call.result() for call in together(*[lambda: works(may_read, acl)] * 2))
+        return network.relay.accepted > before + 2
+
+    until(tried_more_often_than_the_pool_has_places)
+    network.relay.recover()
     assert until(lambda: works(may_read, acl) and works(acl.revoke, "user:eve", "read", "doc:1"))
 
 

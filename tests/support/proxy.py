@@ -28,6 +28,7 @@ class Relay:
         self._sockets = set()
         self._lost = set()
         self._silent = False
+        self.accepted = 0
         self.lose_next_answer = False
         """The next message reaches the server, and the connection drops as the server answers."""
         started(self._accept, listener)
@@ -58,6 +59,7 @@ class Relay:
             for each in pair:
                 each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             with self._lock:
+                self.accepted += 1
                 self._sockets |= pair
                 self._lost |= pair if self._silent else set()
             doomed = threading.Event()
