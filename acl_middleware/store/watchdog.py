@@ -59,10 +59,14 @@ class _Watchdog:
                 if idle > _IDLE_ROUNDS:
                     self._running = False
                     return
-                for watch in self._watches:
-                    if not watch.fired and watch.deadline < time.monotonic():
-                        watch.fired = True
-                        _cut(watch.driver_connection)
+                self._cut_overdue()
+
+    def _cut_overdue(self) -> None:
+        # Apart from the patrol, whose loop variable would keep the last connection alive.
+        for watch in self._watches:
+            if not watch.fired and watch.deadline < time.monotonic():
+                watch.fired = True
+                _cut(watch.driver_connection)
 
 
 WATCHDOG: Final = _Watchdog()
