@@ -63,7 +63,7 @@ def load(port):
         def count(counts):
             return sum(number for (_, status), number in counts.copy().items() if status in statuses)
 
-        before = list(map(count, seen))
+        before = [count(counts) + 1 for counts in seen]  # one answer may be on its way already
         until(lambda: all(count(c) > b or f.done() for c, b, f in zip(seen, before, futures, strict=True)))
 
     futures = [started(keep_asking, counts, ("bob", "stranger")[n % 2]) for n, counts in enumerate(seen)]
@@ -101,10 +101,13 @@ def test_guarded_routes_answer_503_until_the_database_is_back(postgres, writer, 
 
 
 def test_connections_that_are_dropped_again_and_again(postgres, writer, port, client):
-    others = "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()"
+    def drop_some():
+        others = "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()"
+        with connected(postgres.url) as connection:
+            return connection.exec_driver_sql(f"SELECT pg_terminate_backend(pid) {others}").all()
+
     with load(port) as everybody_gets:
         for _ in range(5):
-            with connected(postgres.url) as connection:
-                assert connection.exec_driver_sql(f"SELECT pg_terminate_backend(pid) {others}").all()
+            until(drop_some)  # a pool that is replacing its connections has none for a moment
             everybody_gets(200, 403)
     follows_writes(writer, client)
