@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Final
 
-from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import AccessDenied, StoreError
-from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Message, Receive, Send
+from acl_middleware.http.asgi_channel import Channel
+from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Receive, Send
 from acl_middleware.http.pipeline import Pipeline
 from acl_middleware.http.plans import Plan
 from acl_middleware.http.replies import Reply
@@ -18,8 +17,6 @@ Refuse = Callable[[Reply, ASGIIncoming, Send], Awaitable[None]]
 
 _POLICY_VIOLATION: Final = 1008
 _TRY_AGAIN_LATER: Final = 1013
-_LAST_WORDS: Final = frozenset({"http.response.start", "websocket.http.response.start", "websocket.close"})
-"""After one of these, a refusal can no longer be sent."""
 
 
 async def send_refusal(reply: Reply, incoming: ASGIIncoming, send: Send) -> None:
@@ -39,26 +36,15 @@ async def serve(
     reply = None if pending is None else await pending
     if reply is None:
         principal = incoming.principal
-        answered = False
-        masked: Decision | None = None  # the refusal behind the application's 500, which is not sent
-
-        def watched_send(message: Message) -> Awaitable[None]:
-            nonlocal answered, masked
-            if not answered:
-                if principal._denial is not None and (masked is not None or message.get("status") == 500):
-                    masked = principal._denial
-                    return asyncio.sleep(0)
-                answered = message["type"] in _LAST_WORDS
-            return send(message)
-
+        channel = Channel(incoming, receive if incoming.tape.data is None else incoming.tape.replay, send)
         token = active_principal.set(principal)
         try:
-            await app(incoming.carrier, receive if incoming.tape.data is None else incoming.tape.replay, watched_send)
-            if masked is None:
+            await app(incoming.carrier, channel.receive, channel.send)
+            if channel.masked is None:
                 return
-            raise AccessDenied(masked)
+            raise AccessDenied(channel.masked)
         except (AccessDenied, StoreError) as error:
-            if answered:
+            if channel.answered:
                 raise
             reply = await pipeline.interrupt(incoming, error)
         finally:

@@ -6,6 +6,8 @@ import json
 from dataclasses import dataclass
 from urllib.parse import unquote, unquote_to_bytes
 
+from tests.support.waiting import PATIENCE
+
 
 @dataclass
 class Answer:
@@ -83,16 +85,24 @@ def make_scope(method, url, headers=None, root="", root_in_path=True):
 
 
 async def converse(app, scope, messages):
-    """What an application sends, given what it may receive."""
-    waiting, sent = list(messages), []
+    """What an application sends, given what it may receive. A complete answer brings the disconnect."""
+    waiting, sent, answered = list(messages), [], asyncio.Event()
 
     async def receive():
-        return waiting.pop(0) if waiting else await asyncio.Event().wait()
+        if waiting:
+            return waiting.pop(0)
+        await answered.wait()
+        return (
+            {"type": "http.disconnect"} if scope["type"] == "http" else {"type": "websocket.disconnect", "code": 1000}
+        )
 
     async def send(message):
         sent.append(message)
+        if message["type"].endswith((".close", ".response.body")) and not message.get("more_body"):
+            answered.set()
 
-    await app(scope, receive, send)
+    async with asyncio.timeout(PATIENCE):
+        await app(scope, receive, send)
     return sent
 
 

@@ -168,6 +168,44 @@ def test_the_servers_scope_is_untouched_and_a_disconnect_follows_the_body():
     assert "acl.principal" not in scope
 
 
+@pytest.mark.parametrize("listens_early", [True, False])
+@pytest.mark.parametrize(
+    ("method", "kind", "prefix", "refusal"),
+    [("GET", "http", "http", {"status": 403}), ("WS", "websocket", "websocket.http", {"code": 1008})],
+)
+def test_an_app_whose_500_is_replaced_gets_the_disconnect_that_it_waits_for(
+    method, kind, prefix, refusal, listens_early
+):
+    heard = []
+
+    async def app(scope, receive, send):
+        listening = asyncio.ensure_future(receive()) if listens_early else None
+        with suppress(AccessDenied):
+            await scope["acl.principal"].aio.require("edit")
+        await send({"type": f"{prefix}.response.start", "status": 500, "headers": []})
+        for more in (True, True, False):
+            assert not (listening and listening.done())
+            await send({"type": f"{prefix}.response.body", "body": b"own answer", "more_body": more})
+        heard.append((await (listening or receive()))["type"])
+
+    guarded = ASGIMiddleware(app, library({f"{method} /docs/{{id}}": DISPLAY}), identify=from_header)
+    sent = asyncio.run(converse(guarded, make_scope(method, "/docs/7", BOB), []))
+    assert heard == [f"{kind}.disconnect"]
+    assert refusal.items() <= sent[0].items()
+    assert "own answer" not in str(sent)
+
+
+def test_a_timeout_of_the_servers_receive_is_no_disconnect():
+    async def receive():
+        raise TimeoutError("the server's own")
+
+    async def app(scope, receive, send):
+        await receive()
+
+    with pytest.raises(TimeoutError, match="the server's own"):
+        asyncio.run(asgi(app)(make_scope("GET", "/docs/7", BOB), receive, None))
+
+
 def test_access_denied_after_the_response_has_begun_breaks_it_off():
     async def app(scope, receive, send):
         await send({"type": "http.response.start", "status": 200, "headers": []})
