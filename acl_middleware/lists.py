@@ -6,7 +6,7 @@ import uuid
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, and_, false, inspect, null, or_, select, true
+from sqlalchemy import ColumnElement, and_, false, inspect, literal, null, or_, select, true
 from sqlalchemy.orm import Mapper
 from sqlalchemy.orm.util import AliasedInsp
 
@@ -21,6 +21,7 @@ from acl_middleware.runners import Runner
 from acl_middleware.store.listing.audience import Audience
 from acl_middleware.store.listing.clause import Allowed
 from acl_middleware.store.orm.bindings import discriminator
+from acl_middleware.store.snapshots import wrong_answer
 from acl_middleware.store.tables import objects as objects_table
 
 
@@ -79,10 +80,13 @@ async def objects(
         with_hooks = bool(_hooks_of(policy, asked))
         allowed = Allowed(policy, principal._claim(), asked, [objects_table.c.id], None, None if with_hooks else {})
         name = objects_table.c.name
-        query = select(name).where(name < f"{member};", allowed).order_by(name)
+        question = repr((principal._claim(), asked.qualified))
+        query = select(name, literal(question)).where(name < f"{member};", allowed).order_by(name)
         last, size = max(start, f"{member}:"), limit and (max(limit * 10, 1000) if with_hooks else limit - len(found))
         while limit is None or len(found) < limit:
             rows = await runner.io(checker.store.database.fetch, query.where(name > last).limit(size), {}, None)
+            if any(tuple(row[1:]) != (question,) for row in rows):
+                raise wrong_answer()
             names = [row[0] for row in rows]
             if with_hooks:
                 decisions = await checker.check_many(runner, principal, action, names, options)

@@ -44,8 +44,9 @@ class Standing:
         statement.caller()
         statement.lineages()
         statement.access_types()
-        parameters = {"parties": packed(snapshots.seeds(claim)), "objects": packed(names)}
-        self._rows = connection.execute(statement.finish(), parameters).all()
+        self._query = statement.finish()
+        self._parameters = {"parties": packed(snapshots.seeds(claim)), "objects": packed(names)}
+        self._rows = connection.execute(self._query.statement, self._parameters).all()
         self._policy, self._claim, self._names = writer.policy, claim, names
         self._views: dict[float, list[Facts]] = {}
         self.parties = [row[1] for row in self._rows if row[0] == snapshots.PARTY]
@@ -54,7 +55,8 @@ class Standing:
     def facts(self, until: float = 0) -> list[Facts]:
         """For each object, leaving out whatever ends before `until`."""
         if until not in self._views:
-            snapshot = snapshots.parse([row for row in self._rows if _lasts(row, until)], self._names)
+            lasting = [row for row in self._rows if _lasts(row, until)]
+            snapshot = snapshots.parse(lasting, self._query, self._parameters, self._names)
             caller = snapshot.caller(self._claim)
             permissions = self._policy.permissions.with_access_types(snapshot.access_types)
             self._views[until] = [

@@ -170,12 +170,11 @@ class Cache:
             parameters["objects"] = packed(dict.fromkeys(missing))
         if skipped:
             parameters["skipped"] = packed(skipped)
-        statement = snapshots.fill_statement(
-            self._database.dialect, with_caller, bool(missing), bool(skipped), with_types
-        )
+        query = snapshots.fill_statement(self._database.dialect, with_caller, bool(missing), bool(skipped), with_types)
 
         started = clock()
-        snapshot = snapshots.parse(self._database.fetch(statement, parameters, seconds), missing)
+        rows = self._database.fetch(query.statement, parameters, seconds)
+        snapshot = snapshots.parse(rows, query, parameters, missing)
         for name in skipped:
             snapshot.nodes.pop(name, None)
         caller = snapshot.caller(claim) if with_caller else None

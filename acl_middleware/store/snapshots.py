@@ -1,9 +1,15 @@
-"""Reading what a decision needs. It is always one statement, so the rows and their revision belong together."""
+"""Reading what a decision needs. It is always one statement, so the rows and their revision belong together.
+
+A result without rows about a caller would read as "no groups, no denies". A pooler, or a connection that two
+processes share, can deliver such a result: the answer to somebody else's question. So each statement repeats its
+own checksum and its parameters, and `parse` accepts no other answer.
+"""
 
 from __future__ import annotations
 
 import json
 import math
+import zlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -67,6 +73,8 @@ class Snapshot:
     parties_until: float = math.inf
 
     def caller(self, claim: Claim) -> HeldCaller:
+        if not set(self.parties).issuperset(seeds(claim)):
+            raise wrong_answer()
         found = make_caller(claim, self.groups_of, self.actions)
         weight = 3 + len(self.parties) // 2 + sum(map(len, self.actions.values()))
         return HeldCaller(
@@ -79,6 +87,13 @@ def seeds(claim: Claim) -> tuple[str, ...]:
     return claimed_parties(claim) + (claim.roles if isinstance(claim, Vouched) else ())
 
 
+class Query(NamedTuple):
+    statement: TextClause
+    checksum: str
+    repeats: tuple[str, ...]
+    """The parameters that the answer repeats after the checksum."""
+
+
 class Statement:
     """Builds the one statement from parts."""
 
@@ -86,8 +101,11 @@ class Statement:
         self.dialect = dialect
         self.ctes: list[str] = []
         self._branches: list[str] = []
-        version = f"(SELECT MAX(version_num) FROM {VERSION_TABLE})"
-        self.rows(STATE, [dialect.joined([version])], ["revision", "token", "lease"], "acl_state")
+        self._lists: dict[str, None] = {}
+
+    def unpacked(self, parameter: str) -> str:
+        self._lists[parameter] = None
+        return self.dialect.unpacked(f":{parameter}")
 
     def rows(self, kind: int, texts: Sequence[str], numbers: Sequence[str], source: str) -> None:
         columns = [*[*texts, *[self.dialect.no_text] * 2][:2], *[*numbers, *[self.dialect.no_number] * 3][:3]]
@@ -103,14 +121,14 @@ class Statement:
         """`:objects` and their ancestors, without the entries of those in `:skipped`."""
         follow = self.dialect.follow
         self.ctes.append(
-            f"n(id) AS (SELECT DISTINCT l.ancestor_id FROM ({self.dialect.unpacked(':objects')}) t "
+            f"n(id) AS (SELECT DISTINCT l.ancestor_id FROM ({self.unpacked('objects')}) t "
             f"{follow('acl_objects', 'o', 'o.name = t.value')} {follow('acl_lineage', 'l', 'l.object_id = o.id')})"
         )
         named = f"n {follow('acl_objects', 'o', 'o.id = n.id')}"
         self.rows(OBJECT, ["o.name"], ["o.id", "o.parent_id", flag("o.inherit")], named)
         source = "n"
         if skipping:
-            skipped = self.dialect.unpacked(":skipped")
+            skipped = self.unpacked("skipped")
             self.ctes.append(f"w(id) AS (SELECT DISTINCT o.id FROM {named} WHERE o.name NOT IN ({skipped}))")
             source = "w"
 
@@ -128,18 +146,23 @@ class Statement:
         def of(parties: str, table: str) -> str:
             return f"{parties} {self.dialect.follow(table, 'x', f'x.party = {parties}.party')}"
 
-        start = self.dialect.unpacked(":parties")
+        start = self.unpacked("parties")
         self.ctes.append(f"p(party) AS ({start} UNION SELECT x.group_name FROM {of('p', 'acl_members')})")
         self.ctes.append(f"q(party) AS (SELECT party FROM p UNION SELECT x.role FROM {of('p', 'acl_assignments')})")
         self.rows(MEMBER, ["x.party", "x.group_name"], ["x.expires"], of("p", "acl_members"))
         self.rows(PARTY, ["party"], [], "q")
         self.rows(ACTION, ["x.party", "x.action"], ["x.expires", flag("x.denied")], of("q", "acl_action_grants"))
 
-    def finish(self) -> TextClause:
+    def finish(self) -> Query:
+        dialect = self.dialect
+        checksum = f"{zlib.crc32(' '.join([*self.ctes, *self._branches]).encode()):08x}"
+        version = dialect.joined([f"(SELECT MAX(version_num) FROM {VERSION_TABLE})"])
+        question = dialect.joined([f"'{checksum}'", *(dialect.as_text(f":{name}") for name in self._lists)])
+        self.rows(STATE, [version, question], ["revision", "token", "lease"], "acl_state")
         query = " UNION ALL ".join(self._branches)
-        return text(
-            self.dialect.result(f"WITH RECURSIVE {', '.join(self.ctes)} {query}", _TYPES) if self.ctes else query
-        )
+        if self.ctes:
+            query = dialect.result(f"WITH RECURSIVE {', '.join(self.ctes)} {query}", _TYPES)
+        return Query(text(query), checksum, tuple(self._lists))
 
 
 def flag(column: str) -> str:
@@ -147,7 +170,7 @@ def flag(column: str) -> str:
 
 
 @cache
-def fill_statement(dialect: Dialect, caller: bool, objects: bool, skipping: bool, access_types: bool) -> TextClause:
+def fill_statement(dialect: Dialect, caller: bool, objects: bool, skipping: bool, access_types: bool) -> Query:
     statement = Statement(dialect)
     statement.log()
     if caller:
@@ -159,14 +182,25 @@ def fill_statement(dialect: Dialect, caller: bool, objects: bool, skipping: bool
     return statement.finish()
 
 
-def parse(rows: Sequence[Any], asked: Collection[str] = ()) -> Snapshot:
+def wrong_answer() -> StoreError:
+    return StoreError(
+        "The database answered another question than the one that was asked. A pooler may be mixing up prepared "
+        "statements, or two processes may share one connection."
+    )
+
+
+def parse(rows: Sequence[Any], query: Query, parameters: Mapping[str, Any], asked: Collection[str] = ()) -> Snapshot:
     """Rows as the engine's values, without what has expired. Each asked object gets a node, known or not."""
     by_kind: defaultdict[int, list[Any]] = defaultdict(list)
     for row in rows:
+        if len(row) != len(_TYPES):
+            raise wrong_answer()
         by_kind[row[0]].append(row)
     if not by_kind[STATE]:
         raise StoreError("The ACL tables are not set up. Run acl.migrate(), or the command `acl migrate`.")
-    _, version, _, revision, token, lease = by_kind[STATE][0]
+    _, version, question, revision, token, lease = by_kind[STATE][0]
+    if question != "".join([query.checksum, *(parameters[name] for name in query.repeats)]):
+        raise wrong_answer()
     check_format(version)
     snapshot = Snapshot(revision, token, lease / 1e6)
     if LOG in by_kind:

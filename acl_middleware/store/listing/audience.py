@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 
-from sqlalchemy import TextClause
-
 from acl_middleware.engine.facts import Claim, Entry, Facts, make_caller
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store import snapshots
 from acl_middleware.store.cache import lineage_in
 from acl_middleware.store.database import Database
 from acl_middleware.store.dialects import Dialect, packed
-from acl_middleware.store.snapshots import ACTION, MEMBER, PARTY, Statement, flag
+from acl_middleware.store.snapshots import ACTION, MEMBER, PARTY, Query, Statement, flag
 
 
 class Audience:
@@ -26,8 +24,8 @@ class Audience:
             "actions": packed({spelling for each in consulted for spelling in each.spellings}),
             "parties": packed({party for each in consulted for d in each.declarations for party in d.allow}),
         }
-        rows = database.fetch(_statement(database.dialect, everybody), parameters, None)
-        self._snapshot = snapshots.parse(rows, [target])
+        query = _statement(database.dialect, everybody)
+        self._snapshot = snapshots.parse(database.fetch(query.statement, parameters, None), query, parameters, [target])
         self._policy = policy
         self._permissions = policy.permissions.with_access_types(self._snapshot.access_types)
         self._target = target
@@ -51,13 +49,13 @@ class Audience:
 
 
 @cache
-def _statement(dialect: Dialect, everybody: bool) -> TextClause:
+def _statement(dialect: Dialect, everybody: bool) -> Query:
     statement = Statement(dialect)
     statement.lineages()
     statement.access_types()
-    entries = f"({dialect.unpacked(':actions')}) t {dialect.follow('acl_action_grants', 'x', 'x.action = t.value')}"
+    entries = f"({statement.unpacked('actions')}) t {dialect.follow('acl_action_grants', 'x', 'x.action = t.value')}"
     statement.rows(ACTION, ["x.party", "x.action"], ["x.expires", flag("x.denied")], entries)
-    named = [dialect.unpacked(":parties")]
+    named = [statement.unpacked("parties")]
     if everybody:
         holding = ("acl_grants", "acl_action_grants", "acl_members", "acl_assignments")
         named += [f"SELECT DISTINCT party FROM {table}" for table in holding]
