@@ -12,14 +12,15 @@ from acl_middleware.cli.applications import routes_of
 from acl_middleware.cli.failures import FINDINGS, Failure, without_passwords
 from acl_middleware.cli.options import json_option, with_project
 from acl_middleware.cli.output import counted, note, say, say_json, say_table
-from acl_middleware.cli.project import Project
-from acl_middleware.errors import PolicyError
+from acl_middleware.cli.project import Project, is_missing_file
+from acl_middleware.errors import PolicyError, StoreError
 from acl_middleware.http.binding import Binding, Coverage
 from acl_middleware.http.guards import Audit, _audit
 from acl_middleware.http.inspection import list_routes
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
 from acl_middleware.policy.requests import Pattern, Rule
+from acl_middleware.store.undeclared import read_undeclared
 
 
 @click.command()
@@ -64,12 +65,12 @@ def lint(project: Project, files: Sequence[str], strict: bool, as_json: bool) ->
     """Print the policy's errors and warnings.
 
     The policy is the FILEs together, or that of --policy or --app. With --app, hooks, resolvers and @guard are
-    checked too. Exits with 1 if there is an error.
+    checked too, and with a store, the names in it. Exits with 1 if there is an error.
     """
     warnings: list[str] = []
     try:
         policy = load_policy(list(files)) if files else project.policy
-        warnings = policy.warnings
+        warnings = [*([] if files else _undeclared(project)), *policy.warnings]
         errors = _mistakes_in_code(project, project.app_acl) if not files and project.app_acl else []
     except PolicyError as error:
         errors = list(map(without_passwords, error.problems))
@@ -81,6 +82,22 @@ def lint(project: Project, files: Sequence[str], strict: bool, as_json: bool) ->
                 say(f"{kind}: {finding}")
         say(f"{counted(len(errors), 'error')}, {counted(len(warnings), 'warning')}.")
     return FINDINGS if errors or (strict and warnings) else 0
+
+
+def _undeclared(project: Project) -> list[str]:
+    """CI often lints where there is no database, so one that cannot be read is no finding."""
+    if not project.has_store:
+        return []
+    try:
+        acl = project.acl()
+        database = acl._checker.store.database
+        if not is_missing_file(database.engine.url):
+            return list(
+                map(str, project.run(acl, lambda calls: calls._runner.io(read_undeclared, database, acl.policy)))
+            )
+    except (Failure, StoreError) as error:
+        note(f"The stored names were not compared with the policy. {without_passwords(str(error))}")
+    return []
 
 
 def _mistakes_in_code(project: Project, acl: ACL) -> list[str]:

@@ -6,7 +6,7 @@ import getpass
 import json
 import re
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime, timedelta
 from functools import wraps
 from typing import Any, Final, TypeVar
@@ -16,6 +16,7 @@ import click
 from acl_middleware.actors import actor_of
 from acl_middleware.cli.project import Project
 from acl_middleware.names import quoted
+from acl_middleware.store import instants
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -71,13 +72,15 @@ def _actor(context: click.Context, option: click.Parameter, value: str | None) -
 def _expires(context: click.Context, option: click.Parameter, value: str | None) -> datetime | None:
     if value is None:
         return None
-    if span := re.fullmatch(r"([0-9]{1,5})([mhdw])", value):
-        return datetime.now(UTC).replace(microsecond=0) + timedelta(**{_UNITS[span[2]]: int(span[1])})
-    try:
-        if (moment := datetime.fromisoformat(value)).tzinfo:
+    with suppress(ValueError):
+        if span := re.fullmatch(r"([0-9]{1,5})([mhdw])", value):
+            moment = datetime.now(UTC).replace(microsecond=0) + timedelta(**{_UNITS[span[2]]: int(span[1])})
+        else:
+            moment = datetime.fromisoformat(value)
+        if moment.tzinfo:
+            if problem := instants.already_past(moment, value):
+                raise click.BadParameter(problem)
             return moment
-    except ValueError:
-        pass
     raise click.BadParameter(
         f"Expected a time with its zone, such as 2030-01-31T17:00Z, or a span such as 12h or 30d, not {quoted(value)}."
     )

@@ -12,6 +12,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sqlalchemy import URL
+
 from acl_middleware.acl import ACL
 from acl_middleware.calls import AsyncACL
 from acl_middleware.cli.applications import framework_of, load_application
@@ -69,6 +71,10 @@ class Project:
         return bool(self.app_acl or self._policies)
 
     @property
+    def has_store(self) -> bool:
+        return bool(self.app_acl or self._database)
+
+    @property
     def policy(self) -> Policy:
         return self.app_acl.policy if self.app_acl else self.policy_from_files
 
@@ -119,5 +125,10 @@ def _check_url(address: str, may_create: bool) -> None:
         return
     if url.database in (None, "", ":memory:"):
         raise Failure("A database in memory would be gone when the command ends. Name a file: sqlite:///acl.db.")
-    if not may_create and "uri" not in url.query and not Path(str(url.database)).exists():
+    if not may_create and is_missing_file(url):
         raise Failure(f"There is no database at {Path(str(url.database)).absolute()}. `acl migrate` makes one.")
+
+
+def is_missing_file(url: URL) -> bool:
+    """Connecting would make an empty one."""
+    return url.get_backend_name() == "sqlite" and "uri" not in url.query and not Path(str(url.database)).exists()

@@ -6,14 +6,16 @@ from dataclasses import asdict
 
 import click
 
+from acl_middleware.calls import AsyncACL
 from acl_middleware.cli import progress
 from acl_middleware.cli.failures import FINDINGS, Failure
 from acl_middleware.cli.options import actor_option, json_option, with_project
-from acl_middleware.cli.output import say, say_json
+from acl_middleware.cli.output import note, say, say_json
 from acl_middleware.cli.project import Project
 from acl_middleware.limits import LEASE
 from acl_middleware.store.orm.placing import Additions, Placer, SyncReport
 from acl_middleware.store.transfer.applying import write
+from acl_middleware.store.undeclared import Undeclared, read_undeclared
 from acl_middleware.store.writing.writer import Writer
 
 
@@ -21,10 +23,17 @@ from acl_middleware.store.writing.writer import Writer
 @with_project
 def migrate(project: Project) -> None:
     """Create or upgrade the tables."""
-    acl = project.acl(needs_policy=False, may_create=True)
+
+    async def work(calls: AsyncACL) -> list[Undeclared]:
+        await calls._store.migrate(calls._runner)
+        return await calls._runner.io(read_undeclared, calls._store.database, acl.policy)
+
+    acl = project.acl(needs_policy=project.has_policy, may_create=True)
     with progress.clock("Migrating"):
-        project.run(acl, lambda calls: calls.migrate())
+        undeclared = project.run(acl, work)
     say("The tables are up to date.")
+    for each in undeclared:
+        note(f"Warning: {each}")
 
 
 @click.command()

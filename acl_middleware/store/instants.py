@@ -30,3 +30,10 @@ def from_datetime(moment: object, what: str = "expires") -> int:
 
 def to_datetime(instant: int) -> datetime:
     return _EPOCH + instant * _MICROSECOND
+
+
+def already_past(expiry: datetime, typed: str) -> str | None:
+    """Why people may not write with this expiry, if they may not."""
+    if expiry > datetime.now(UTC):
+        return None
+    return f"The expiry {quoted(typed)} has already passed, so this would only erase what is stored, even a deny."

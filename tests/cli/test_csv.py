@@ -140,3 +140,11 @@ def test_a_mistake_after_many_rows_undoes_them_all(acl_everywhere):
 def test_flags_for_the_other_kind_of_file(acl):
     assert "--replace is for an export" in acl.error("import - --replace", input=SHEET)
     assert "are for CSV files" in acl.error("import - --timezone UTC", input=acl.export())
+
+
+def test_a_row_that_has_expired_erases_no_deny(acl):
+    acl("deny user:alice read article:7")
+    before = acl.export()
+    error = acl.error("import -", input=f"{HEADER}user:alice,read,article:7,2020-01-31T17:00Z\n")
+    assert "Row 2" in error and "already passed" in error
+    assert acl.export() == before

@@ -1,8 +1,10 @@
 import json
 import re
+from contextlib import closing
 
 import pytest
 
+from acl_middleware import ACL
 from acl_middleware.policy import load_policy
 from tests.cli.running import run
 
@@ -189,3 +191,28 @@ def test_lint_finds_code_that_the_policy_counts_on(write_app, policy):
     policy.write_text("[actions]\npay = { hook = true }")
     hook, resolver = report("lint --app blog", status=1)["errors"]
     assert "@acl.hook('*::pay')" in hook and "@acl.resolver('by_slug')" in resolver
+
+
+def test_stored_names_that_the_policy_has_lost_are_reported_denies_first(acl_everywhere, policy, caplog):
+    acl = acl_everywhere
+    acl("grant user:bob comment article:7")
+    acl("deny role:editor read article:7")
+    acl("deny-action user:eve article::publish")
+    assert not [warning for warning in acl.json("lint")["warnings"] if "does not declare" in warning]
+
+    renamed = policy.read_text().replace("comment =", "reply =").replace("publish =", "release =")
+    policy.write_text(renamed.replace("editor =", "author ="))
+    role, action, permission = acl.json("lint")["warnings"][:3]
+    assert "deny names the role 'editor'" in role and "deny names the action 'article::publish'" in action
+    assert "data names the permission 'comment'" in permission
+    assert acl("migrate").stderr.splitlines() == [f"Warning: {each}" for each in (role, action, permission)]
+    caplog.clear()
+    with closing(ACL(acl.url, policy)) as restarted:
+        restarted.migrate()
+    assert [line for line in caplog.messages if "does not declare" in line] == [role, action, permission]
+
+
+def test_lint_needs_no_store_and_makes_none(policy, tmp_path):
+    result = run(f"lint --policy {policy} --database sqlite:///missing.db")
+    assert "not compared" in result.stderr
+    assert not (tmp_path / "missing.db").exists()

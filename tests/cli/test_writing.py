@@ -114,3 +114,12 @@ def test_a_mistake_changes_nothing(acl, line, message):
     before = acl.export()
     assert message in acl.error(line)
     assert acl.export() == before
+
+
+@pytest.mark.parametrize("expires", ["2020-01-31T17:00Z", "0m"])
+@pytest.mark.parametrize("verb", ["grant", "deny"])
+def test_an_expiry_that_has_passed_erases_no_deny(acl, verb, expires):
+    acl("deny user:alice read article:7")
+    before = acl.export()
+    assert "already passed" in acl.error(f"{verb} user:alice read article:7 --expires {expires}")
+    assert acl.export() == before

@@ -10,7 +10,7 @@ from acl_middleware.store.store import Store
 from acl_middleware.store.transfer.applying import write
 from acl_middleware.store.transfer.restore import Restorer
 from acl_middleware.store.transfer.text_file import TextFile
-from acl_middleware.store.transfer.undeclared import undeclared_names
+from acl_middleware.store.undeclared import undeclared_names
 from acl_middleware.store.writing.writer import Writer
 
 
@@ -34,7 +34,9 @@ async def import_export(
         restorer = Restorer(writer)
         restorer.restore(file, replace=replace)
         undeclared = undeclared_names(writer.sql.connection, store.policy) if compare else []
-        return Restored(dict(restorer.counts), undeclared), writer.ledger.revision
+        return Restored(
+            dict(restorer.counts), [f"{kind} {name}" for kind, name, _ in undeclared]
+        ), writer.ledger.revision
 
     restored, revision = await write(store, runner, work, None, dry_run=dry_run)
     if not dry_run:

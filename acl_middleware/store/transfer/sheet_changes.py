@@ -9,6 +9,7 @@ from typing import Final
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
+from acl_middleware.store import instants
 from acl_middleware.store.changes import Change
 from acl_middleware.store.transfer.applying import Drafts
 from acl_middleware.store.transfer.sheets import Sheet
@@ -87,4 +88,7 @@ class SheetChanges:
             ) from None
         if moment.tzinfo is None and zone is None:
             raise InvalidInputError(f"The time {quoted(cell)} has no zone. Name one, as in --timezone Europe/Berlin.")
-        return moment if moment.tzinfo else moment.replace(tzinfo=zone)
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=zone)
+        if problem := instants.already_past(moment, cell):
+            raise InvalidInputError(f"{problem} Correct the row, or remove it.")
+        return moment
