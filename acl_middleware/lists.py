@@ -12,7 +12,7 @@ from sqlalchemy.orm.util import AliasedInsp
 
 from acl_middleware.checker import Asking, Checker, checked_options
 from acl_middleware.engine.rules import decide
-from acl_middleware.errors import InvalidInputError, PolicyError
+from acl_middleware.errors import ACLError, InvalidInputError, PolicyError
 from acl_middleware.hooks import Context
 from acl_middleware.names import SITE, quoted
 from acl_middleware.policy.model import Action, Policy
@@ -50,7 +50,7 @@ def filter_clause(
         found = checker.policy.action(action, binding.controller)
         hooks = {}
         for name, asked in _hooks_of(checker.policy, found):
-            context = Context(principal, asked.qualified, None, dict(options), lambda: None)
+            context = Context(principal._in_where(), asked.qualified, None, dict(options), lambda: None)
             hooks[name, asked.qualified] = _hook_clause(checker, name, context, entity)
         keys = [getattr(entity, name).expression for name in binding.key_attributes]
         allowed = Allowed(checker.policy, principal._claim(), found, keys, binding.key.kinds, hooks)
@@ -104,7 +104,6 @@ async def who(checker: Checker, runner: Runner, action: str, obj: object, option
     target = SITE if obj is None else checker.object_name(obj)
     asked = checker.action_on(action, target, named=obj is not None)
     asking = Asking(checker, runner, checker.principal(None), options, {target: obj})
-    stranger = f"user:{uuid.uuid4()}"
 
     async def allows(audience: Audience, user: str | None) -> bool:
         asking.principal = checker.principal(user)
@@ -113,7 +112,7 @@ async def who(checker: Checker, runner: Runner, action: str, obj: object, option
     # Unless a hook or a crowd lets strangers in, only the users that some entry leads to need to be read.
     everybody = bool(_hooks_of(checker.policy, asked))
     audience = await runner.io(Audience, checker.store.database, checker.policy, asked, target, everybody)
-    if not everybody and await allows(audience, stranger):
+    if not everybody and await allows(audience, _stranger(audience.users)):
         audience = await runner.io(Audience, checker.store.database, checker.policy, asked, target, True)
     users = []
     for position, user in enumerate(audience.users, 1):
@@ -121,7 +120,21 @@ async def who(checker: Checker, runner: Runner, action: str, obj: object, option
             users.append(user)
         if runner.on_loop and position % 200 == 0:
             await runner.sleep(0)
-    return Who(users, await allows(audience, stranger), await allows(audience, None))
+    try:
+        others = await allows(audience, _stranger(audience.users))
+    except ACLError:
+        raise
+    except Exception:  # a hook that fails for a user whom the application does not know lets no such user in
+        others = False
+    return Who(users, others, await allows(audience, None))
+
+
+def _stranger(known: list[str]) -> str:
+    """A user of whom nothing is stored, with an id of the kind that hooks are used to."""
+    if not all(user.removeprefix("user:").isdecimal() for user in known):
+        return f"user:{uuid.uuid4()}"
+    taken = set(known)
+    return next(user for number in range(2**31 - 1, 0, -1) if (user := f"user:{number}") not in taken)
 
 
 def checked_limit(limit: object, what: str = "limit") -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from uuid import UUID
 from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts, Vouched
 from acl_middleware.engine.rules import permissions_held, roles_held
-from acl_middleware.errors import AccessDenied, InvalidInputError
+from acl_middleware.errors import AccessDenied, InvalidInputError, PolicyError
 from acl_middleware.limits import KEY_LENGTH
 from acl_middleware.names import SITE, key_problem, quoted
 from acl_middleware.runners import Runner, finish
@@ -101,6 +102,7 @@ class Principal:
         """What the request's decision saw. The pipeline leaves it unset on a WebSocket, which lives too long."""
         self._denial: Decision | None = None
         """The last refusal that `require` raised. Django and others turn it into a 500 before a middleware sees it."""
+        self._many_rows = False
 
     @classmethod
     def _of(cls, checker: Checker, identity: object) -> Principal:
@@ -112,6 +114,19 @@ class Principal:
             self._identity = self._identify(self._request)
             self._claimed = claim_of(self._identity)
         return self._claimed
+
+    def _in_where(self) -> Principal:
+        """The caller as a hook's `where` sees them: with no one target."""
+        view = copy.copy(self)
+        view.target, view._object, view._many_rows = None, None, True
+        return view
+
+    def _at_target(self, member: str) -> None:
+        if self._many_rows:
+            raise PolicyError(
+                f"A where function speaks of many rows, so principal.{member} has no one answer there. "
+                "Name the object, as in acl.permissions(context.principal, SITE), or let the policy test the role."
+            )
 
     @property
     def user(self) -> str | None:
@@ -134,11 +149,13 @@ class Principal:
     @property
     def roles(self) -> frozenset[str]:
         """The roles held at the target (at SITE if there is none), as `role:reviewer`."""
+        self._at_target("roles")
         return frozenset(roles_held(self._known_facts("roles")))
 
     @property
     def permissions(self) -> frozenset[str]:
         """The permissions held on the target (on SITE if there is none)."""
+        self._at_target("permissions")
         return frozenset(permissions_held(self._known_facts("permissions")))
 
     @property
@@ -172,7 +189,10 @@ class Principal:
         return "<Principal, not yet identified>" if self._claimed is UNLOADED else f"<Principal {self.user!r}>"
 
     def _or_target(self, obj: Any) -> Any:
-        return self.target if obj is _TARGET else obj
+        if obj is not _TARGET:
+            return obj
+        self._at_target("can() without an object")
+        return self.target
 
     async def _check(self, runner: Runner, action: str, obj: Any, options: Options | None) -> Decision:
         return await self._checker.check(runner, self, action, self._or_target(obj), options)

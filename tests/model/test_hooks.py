@@ -2,7 +2,8 @@ import asyncio
 
 import pytest
 
-from acl_middleware import InvalidInputError, PolicyError
+from acl_middleware import InvalidInputError, PolicyError, Who
+from acl_middleware.testing import memory_acl
 
 POLICY = {
     "roles": {"teller": {}},
@@ -95,3 +96,20 @@ def test_registering_goes_by_the_declaration(acl):
     acl.hook("record::use")(lambda context: False)
     with pytest.raises(PolicyError, match="already has a hook"):
         acl.hook("record::use")(lambda context: True)
+
+
+@pytest.mark.parametrize(
+    ("hook", "others"),
+    [
+        (lambda id: int(id) == 1, False),
+        (lambda id: int(id) != 2, True),
+        (lambda id: {"1": True, "2": False}[id], False),
+    ],
+)
+def test_who_does_not_trip_a_hook_over_a_user_that_nobody_has(hook, others):
+    acl = memory_acl({"controllers": {"post": {"actions": {"edit": {"requires": [], "hook": True}}}}})
+    acl.add_object("post:1")
+    acl.grant("user:1", "read", "post:1")
+    acl.grant("user:2", "read", "post:1")
+    acl.hook("post::edit")(lambda context: context.principal.id is not None and hook(context.principal.id))
+    assert acl.who("edit", "post:1") == Who(["user:1"], others, False)
