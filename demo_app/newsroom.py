@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import create_engine, func, select
+from sqlalchemy import create_engine, func, make_url, select
 from sqlalchemy.orm import sessionmaker
 
 from acl_middleware import ACL, Principal
@@ -31,9 +31,12 @@ class Listing(NamedTuple):
 
 class Newsroom:
     def __init__(self, database_url: str) -> None:
-        self.engine = create_engine(database_url)
+        # psycopg would name its prepared statements, which a pooler such as PgBouncer mixes up between workers.
+        unprepared = {"prepare_threshold": None} if make_url(database_url).get_driver_name() == "psycopg" else {}
+        self.engine = create_engine(database_url, connect_args=unprepared)
         self.sessions = sessionmaker(self.engine, expire_on_commit=False)
         Base.metadata.create_all(self.engine)
+        self.engine.dispose()  # a server may fork after this, and workers must not share the demo's own connection
 
         self.acl = ACL(self.engine, policy=POLICY)
         self.acl.migrate()
