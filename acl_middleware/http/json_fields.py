@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, Final, NoReturn
 
@@ -37,14 +38,24 @@ class JSONFields:
         if not isinstance(self._top, tuple):
             raise Unreadable("The JSON body must be an object.")
 
-    def values(self, name: str) -> list[str]:
-        """A dot in the name leads into a nested object."""
+    def values(self, name: str, steps: Sequence[Sequence[Sequence[str | int]]] = ()) -> list[str]:
+        """A dot in the name leads into a nested object. `steps` gives, for each level, the paths that lead there."""
         found: list[Any] = [self._top]
-        for key in name.split("."):
-            if len(found) > 1 or not all(isinstance(item, tuple | None) for item in found):
-                raise Unreadable.parameter(name, "must lie in a single JSON object")
-            found = [value for item in found for member, value in item or () if member == key]
+        for paths in steps or [[[key]] for key in name.split(".")]:
+            found = [value for path in paths for value in _follow(name, found, path)]
         return [_text(name, value) for value in found]
+
+
+def _follow(name: str, found: list[Any], path: Sequence[str | int]) -> list[Any]:
+    for key in path:
+        item = found[0] if found else None
+        if len(found) > 1 or not isinstance(item, (tuple if isinstance(key, str) else list) | None):
+            raise Unreadable.parameter(name, "must lie in a single JSON object")
+        if isinstance(key, str):
+            found = [value for member, value in item or () if member == key]
+        else:
+            found = [item[key]] if item and -len(item) <= key < len(item) else []
+    return found
 
 
 def _text(name: str, value: object) -> str:
