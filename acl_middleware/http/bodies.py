@@ -28,7 +28,7 @@ def read_query(incoming: Incoming) -> Fields:
     return URLEncoded(incoming.query, utf8=utf8, too_many=400)
 
 
-def read_body(data: bytes, content_type: str, content_encoding: str) -> dict[str, Fields]:
+def read_body(data: bytes, content_type: str, content_encoding: str, empty_parts: bool = False) -> dict[str, Fields]:
     """The fields of a body under the name of their source, `form` or `json`."""
     if not data:
         return {}
@@ -46,7 +46,7 @@ def read_body(data: bytes, content_type: str, content_encoding: str) -> dict[str
     if kind == "multipart/form-data":
         if not _BOUNDARY.fullmatch(options.get("boundary", "")):
             raise Unreadable("The multipart form has no valid boundary.")
-        return {"form": Multipart(data, options["boundary"], utf8=_is_utf8(options))}
+        return {"form": Multipart(data, options["boundary"], utf8=_is_utf8(options), empty_parts=empty_parts)}
     if _JSON_START.match(data):
         raise Unreadable("The body looks like JSON, but its Content-Type says that it is a form.")
     return {"form": URLEncoded(data, utf8=_is_utf8(options), too_many=413)}

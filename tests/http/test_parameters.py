@@ -72,6 +72,24 @@ def test_a_body_names_the_target_and_reaches_the_handler_intact(site, chunked):
         site.refuses(f"POST {path}", "bob", headers=headers, body=template.replace(b"N", b"8"), chunked=chunked)
 
 
+FILE_OPTIONS = [
+    'filename="staff; names.csv"',
+    'filename="a; name=id; filename=b"',
+    'filename=""',
+    'filename="C:\\scans\\"',
+    'filename="5" disk.txt"',
+    "filename=a.txt; filename*=utf-8''a.txt",
+    'filename="a.txt"; modification-date="Tue, 1 Dec 2026 10:00:00 GMT"; size=1',
+]
+
+
+def test_uploads_as_clients_write_them(site):
+    bodies = [multipart((f"Content-Disposition: form-data; name=f; {each}", "x"), (ID, "N")) for each in FILE_OPTIONS]
+    for template in [*bodies, b"\r\n" + bodies[0]]:
+        site.allows("POST /form", "bob", headers=MULTIPART, body=template.replace(b"N", b"7"))
+        site.refuses("POST /form", "bob", headers=MULTIPART, body=template.replace(b"N", b"8"))
+
+
 def test_unclear_json_is_a_bad_request(site):
     values = ["true", "7.0", "null", "[7]", "{}", "NaN", '"\\ud800"', "9" * 5000, '7, "id": 8', '7, "\\u0069d": 8']
     bodies = [f'{{"id": {value}}}'.encode() for value in values]

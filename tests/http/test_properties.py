@@ -5,6 +5,8 @@ import json
 import random
 from urllib.parse import quote
 
+import falcon
+import litestar
 import pytest
 from starlette.exceptions import HTTPException
 from starlette.formparsers import MultiPartException
@@ -108,11 +110,46 @@ def django_reads(body, headers):
         return None
 
 
+def falcon_reads(body, headers):
+    try:
+        form = falcon.Request(make_environ("POST", "/", headers, body)).get_media()
+        if headers is MULTIPART:
+            return [part.data.decode() for part in form if part.name == "id"]
+        values = form.get("id", [])
+        return values if isinstance(values, list) else [values]
+    except falcon.HTTPError:
+        return None
+
+
+def litestar_reads(body, headers):
+    async def receive():
+        return {"type": "http.request", "body": body}
+
+    async def read():
+        scope = {**make_scope("POST", "/", headers), "route_handler": LITESTAR.route_handler_method_map["/"]["POST"]}
+        form = await litestar.Request({**scope, "litestar_app": LITESTAR}, receive).form()
+        values = form.getall("id", [])
+        await form.close()
+        return values
+
+    try:
+        return asyncio.run(read())
+    except litestar.exceptions.HTTPException:
+        return None
+
+
+@litestar.post("/")
+async def _handler() -> None:
+    """Litestar's request takes its limits from the handler."""
+
+
+LITESTAR = litestar.Litestar([_handler], logging_config=None, openapi_config=None)
 OTHER = 'Content-Disposition: form-data; name="x"'
 FORMS = [
     (FORM, b"x=1&id=7&y=id%3D8"),
     (MULTIPART, multipart((OTHER, "id"), (ID, "7"))),
     (MULTIPART, multipart((f'{OTHER}; filename="id"\r\nContent-Type: text/plain', "8"), (ID, "7"), (OTHER, ""))),
+    (MULTIPART, b"\r\n" + multipart((f'{OTHER}; filename="a; name=id; b"; size=1', "8"), (OTHER, ""), (ID, "7"))),
 ]
 SCRAPS = [
     *'&;=%+"\\ \t\r\n\0é-',
@@ -129,7 +166,9 @@ SCRAPS = [
 ]
 
 
-@pytest.mark.parametrize("framework_reads", [werkzeug_reads, starlette_reads, django_reads])
+@pytest.mark.parametrize(
+    "framework_reads", [werkzeug_reads, starlette_reads, django_reads, falcon_reads, litestar_reads]
+)
 def test_a_value_that_the_guard_accepts_is_the_value_that_the_framework_reads(framework_reads):
     rng, accepted = random.Random(0), 0
     for _ in range(4000):
