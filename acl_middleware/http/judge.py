@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final
 
@@ -13,9 +12,9 @@ from acl_middleware.errors import PolicyError
 from acl_middleware.http.incoming import Incoming, Unreadable
 from acl_middleware.http.parameters import Parameters
 from acl_middleware.http.plans import Plan
-from acl_middleware.http.restrictions import Restrictions, restriction_path
+from acl_middleware.http.restrictions import Restrictions, Segments, restriction_path
 from acl_middleware.names import ANY_CONTROLLER, SITE, key_problem, quoted, split_action, suggest
-from acl_middleware.policy.requests import Restriction, Rule
+from acl_middleware.policy.requests import Rule
 from acl_middleware.principal import Principal
 from acl_middleware.runners import Runner
 
@@ -72,7 +71,7 @@ class Judge:
         if plan.reads_body:
             await parameters.load_body(runner, self._max_body)
         within = rule.within and _object(parameters.fill(rule.within))
-        rules = rule.restriction and self._restrictions.on_paths([restriction_path(rule.restriction, parameters)])
+        path = restriction_path(rule.restriction, parameters) if rule.restriction else ()
         obj: Any = None
         if rule.object:
             obj = principal.target = _object(parameters.fill(rule.object))
@@ -84,7 +83,7 @@ class Judge:
         else:
             decision = self._without_action(await self._checker.facts(runner, principal, principal.target or SITE))
         facts = principal._facts = decision._facts
-        if not decision._allowed or not (within or rules or self._restrictions.exist or not rule.action):
+        if not decision._allowed or not (within or self._restrictions.exist or not rule.action):
             return decision
         if facts is None:
             raise RuntimeError("A decision came without the facts that it was made from.")
@@ -93,21 +92,23 @@ class Judge:
             return plain_decision(False, "object", f"{facts.target} does not lie under {within}.", facts)
         if decision.stage == "root":
             return decision
-        return await self._restrict(runner, principal, parameters, rule, rules or (), decision, facts)
+        return await self._restrict(runner, principal, parameters, rule, path, decision, facts)
 
     def hides(self, decision: Decision, rule: Rule | None) -> bool:
         """Whether a refusal must not show that its object exists."""
         policy, facts = self._policy, decision._facts
-        if decision is _UNRESOLVED and rule:
-            # It must look like a hidden object of any controller that the resolver could have returned.
+        hiding = False
+        if rule and rule.resolver:
+            # What it does not find could be of any controller that it may return, so all of those are hidden alike.
             qualifier, name = split_action(rule.action or "")
-            return any(
+            hiding = any(
                 policy.controllers[member].hide and (not name or policy.find_action(member, name))
                 for member in policy.family(qualifier or ANY_CONTROLLER)
             )
-        if facts is None or not policy.controllers[policy.controller_of(facts.target)].hide:
-            return False
-        return "read" not in permissions_held(facts)
+        if facts is None:
+            return hiding and decision is _UNRESOLVED
+        hiding = hiding or policy.controllers[policy.controller_of(facts.target)].hide
+        return hiding and "read" not in permissions_held(facts)
 
     async def _resolve(self, runner: Runner, name: str, parameters: Parameters, incoming: Incoming) -> Any:
         resolvers = self._checker.resolvers
@@ -136,17 +137,18 @@ class Judge:
         principal: Principal,
         parameters: Parameters,
         rule: Rule,
-        rules: Sequence[Restriction],
+        path: Segments,
         tiers: Decision,
         facts: Facts,
     ) -> Decision:
         controller = self._policy.controller_of(facts.target)
+        rules = self._restrictions.on_paths([path])
         if rule.action:
             action = self._policy.action(rule.action, controller)
             controller = action.controller
             if not rule.restriction:
                 rules = self._restrictions.on_action(action)
-        verdict = await self._restrictions.check(runner, principal, parameters, facts, controller, rules)
+        verdict = await self._restrictions.check(runner, principal, parameters, facts, controller, rules, path)
         if verdict is None:
             if rule.action or self._policy.unrestricted == "allow":
                 return tiers

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Final
 
@@ -34,7 +34,7 @@ def restriction_path(pattern: Pattern, parameters: Parameters) -> Segments:
         one_segment = isinstance(piece, Placeholder) and not parameters.spans_segments(piece)
         if one_segment and "/" in parameters.fill((piece,)):
             raise Unreadable("A parameter that stands for one segment of a path cannot contain a slash.")
-    segments = tuple(parameters.fill(pattern).removeprefix("/").casefold().split("/"))
+    segments = tuple(parameters.fill(pattern).removeprefix("/").split("/"))
     if any(part in ("", ".", "..") or part != part.strip() or not part.isprintable() for part in segments):
         raise Unreadable("The path has a segment that is empty, '.' or '..', or has stray spaces or control codes.")
     return segments
@@ -49,7 +49,8 @@ class Restrictions:
         self.exist = bool(rules)
         self._by_path: dict[Segments, list[Restriction]] = defaultdict(list)
         for rule in rules:
-            self._by_path[rule.segments].append(rule)
+            for path in rule.spellings:
+                self._by_path[path].append(rule)
         self._depth = max(map(len, self._by_path), default=0)
         self._known_types = {name.casefold() for name in (*policy.controllers, *(r.type for r in rules if r.type))}
         self._known_types.discard(ANY_CONTROLLER)
@@ -64,7 +65,8 @@ class Restrictions:
 
     def on_paths(self, paths: Iterable[Segments]) -> Sequence[Restriction]:
         """The rules on every prefix of the paths, shortest first."""
-        prefixes = dict.fromkeys(path[: end + 1] for path in paths for end in range(min(len(path), self._depth)))
+        folded = (tuple(map(str.casefold, path[: self._depth])) for path in paths)
+        prefixes = dict.fromkeys(path[: end + 1] for path in folded for end in range(len(path)))
         return [rule for prefix in sorted(prefixes, key=len) for rule in self._by_path.get(prefix, ())]
 
     def on_action(self, action: Action) -> Sequence[Restriction]:
@@ -73,7 +75,7 @@ class Restrictions:
             controllers = self._policy.controllers
             own = controllers[action.controller]
             self._by_action[action] = self.on_paths(
-                tuple(filter(None, f"{module or ''}/{link}/{action.name}".casefold().split("/")))
+                tuple(filter(None, f"{module or ''}/{link}/{action.name}".split("/")))
                 for link in own.chain
                 for module in (own.module, controllers[link].module)
             )
@@ -87,11 +89,14 @@ class Restrictions:
         facts: Facts,
         controller: str,
         rules: Sequence[Restriction],
+        path: Segments,
     ) -> Decision | None:
         """Refuse at the first rule that fails. None if no rule applies."""
         passed = []
         for rule in rules:
-            if not await self._applies(runner, rule, parameters, facts.target):
+            applies = partial(self._applies, runner, rule, parameters, facts.target)
+            # We cannot know whether the handler reads the pairs, so the rule applies if it would with or without.
+            if not (await applies({}) or ((pairs := _pairs(rule, path)) and await applies(pairs))):
                 continue
             needs_all, refusals = rule.operator == "AND", []
             passes = needs_all
@@ -107,18 +112,29 @@ class Restrictions:
             passed.append(rule)
         return Decision(True, "restriction", partial(_explain_success, facts, passed), facts) if passed else None
 
-    async def _applies(self, runner: Runner, rule: Restriction, parameters: Parameters, target: str) -> bool:
+    async def _applies(
+        self, runner: Runner, rule: Restriction, parameters: Parameters, target: str, pairs: Mapping[str, str]
+    ) -> bool:
+        async def tested(name: str, source: str | None) -> str:
+            return pairs.get(name) or await parameters.tested(name, source, runner, self._max_body)
+
         for condition in rule.conditions:
-            text = await parameters.tested(condition.parameter, condition.source, runner, self._max_body)
-            if not _holds(condition, text):
+            if not _holds(condition, await tested(condition.parameter, condition.source)):
                 return False
         if rule.type is None:
             return True
         wanted, controller = rule.type.casefold(), self._policy.controller_of(target)
         if any(link.casefold() == wanted for link in self._policy.controllers[controller].chain):
             return True
-        given = (await parameters.tested("type", None, runner, self._max_body)).strip().casefold()
+        given = (await tested("type", None)).strip().casefold()
         return given == wanted or (controller == ANY_CONTROLLER and given not in self._known_types)
+
+
+def _pairs(rule: Restriction, path: Segments) -> dict[str, str]:
+    """The parameters that end a URL of CollectiveAccess, as in `…/Edit/object_id/5`. Of repeats, the last counts."""
+    rest = path[len(rule.segments) :] if rule.from_conf else ()
+    rest = rest[len(rest) % 2 :]
+    return dict(zip(rest[::2], rest[1::2], strict=True))
 
 
 def _holds(condition: Condition, text: str) -> bool:

@@ -82,7 +82,7 @@ def warn_of_unreached_restrictions(policy: Policy, restrictions: Mapping[Node, R
     paths = _Paths(policy)
     in_conf: dict[Part, list[Node]] = defaultdict(list)
     for node, rule in restrictions.items():
-        if paths.reach(rule.segments):
+        if any(map(paths.reach, rule.spellings)):
             continue
         if node.part.is_conf:
             in_conf[node.part].append(node)
@@ -102,7 +102,7 @@ def warn_of_unreached_restrictions(policy: Policy, restrictions: Mapping[Node, R
 def warn_of_closed_routes(policy: Policy, routes: Mapping[Node, Route]) -> None:
     if policy.unrestricted == "allow":
         return
-    ruled = {rule.segments for rule in policy.restrictions if policy.enforce_restrictions}
+    ruled = {path for rule in policy.restrictions if policy.enforce_restrictions for path in rule.spellings}
     for node, route in routes.items():
         if route.rule.restriction and not route.rule.action:
             segments, whole = _literal_start(route.rule.restriction)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Final, Literal
+
+_SCRIPTS: Final = ((), ("index.php",), ("service.php",))
+"""What may stand before the module in a URL of CollectiveAccess."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,3 +77,12 @@ class Restriction:
     type: str | None = None
     """The value of `parameters.type`, which tests the target's controller as well as the parameter."""
     location: str = ""
+    from_conf: bool = field(default=False, compare=False)
+
+    @property
+    def spellings(self) -> set[tuple[str, ...]]:
+        """The paths that the rule hangs on. CollectiveAccess's URLs spell a path differently from its files."""
+        if not self.from_conf:
+            return {self.segments}
+        short = tuple(segment.removesuffix("controller") for segment in self.segments)
+        return {(*script, *path) for script in _SCRIPTS for path in (self.segments, short)}

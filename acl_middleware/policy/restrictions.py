@@ -51,6 +51,7 @@ def read_restrictions(tables: Iterable[Node]) -> tuple[dict[Node, Restriction], 
                     conditions=tuple(c for key, value in parameters.items() if (c := _condition(key, value))),
                     type=kind.text() if kind else None,
                     location=node.location,
+                    from_conf=node.part.is_conf,
                 )
                 node.stop_above(limits.RESTRICTIONS, len(rules), "restriction rules")
                 # To CollectiveAccess, paths that differ in letter case are two paths. Here the rules of both apply.

@@ -223,16 +223,21 @@ def collectiveaccess(request):
     return acl, cases
 
 
-def test_the_answers_of_collectiveaccess(kind, collectiveaccess):
+@pytest.mark.parametrize("script", [None, "/index.php"], ids=["as in the file", "as in its URLs"])
+def test_the_answers_of_collectiveaccess(kind, collectiveaccess, script):
     acl, cases = collectiveaccess
     site = Site(kind, acl)
     assert len(cases) == 500
+    ruled = {rule.segments for rule in acl.policy.restrictions}
     for number, case in enumerate(cases):
         fields = urlencode(case["params"] or {})
+        path = f"{script}/{case['path'].replace('Controller', '')}" if script else f"/{case['path']}"
+        if script and tuple(case["path"].partition("Controller")[0].casefold().split("/")) in ruled:
+            continue  # A rule that leaves out the suffix never applies there, and does here.
         if number % 2:
-            answer = site.send(f"GET /{case['path']}?{fields}", str(number))
+            answer = site.send(f"GET {path}?{fields}", str(number))
         else:
-            answer = site.send(f"POST /{case['path']}", str(number), headers=FORM, body=fields.encode())
+            answer = site.send(f"POST {path}", str(number), headers=FORM, body=fields.encode())
         assert len(site.calls) == (answer.status == 200)
         if case["outcome"] != "allow":
             assert answer.status in ((403,) if case["outcome"] == "deny" else (400, 403)), case
@@ -240,3 +245,36 @@ def test_the_answers_of_collectiveaccess(kind, collectiveaccess):
             assert answer.status == 200, case
         else:
             assert answer.status in ((403,) if "no_key" in case["tags"] else (200, 403)), case
+
+
+LENDING = """access_restrictions = {
+    library/LendingController/Save = {
+        new = { parameters = { ticket = not_set }, actions = { may_lend } },
+        renewal = { parameters = { ticket = { value = !0, type = int } }, actions = { may_renew } }
+    }
+}"""
+
+
+@pytest.mark.parametrize("script", ["", "/index.php", "/service.php"])
+def test_a_conf_rule_covers_the_urls_of_collectiveaccess(kind, script, tmp_path):
+    (tmp_path / "rules.conf").write_text(LENDING)
+    own = {
+        "unrestricted": "allow",
+        "routes": {"GET /{path:path}": {"restriction": "{path}"}},
+        "restrictions": {"desk/TillController": {"staff": {"actions": ["may_lend"]}}},
+    }
+    acl = memory_acl([own, tmp_path / "rules.conf"])
+    for user, action in (("lena", "may_lend"), ("rene", "may_renew"), ("bo", "may_lend"), ("bo", "may_renew")):
+        acl.grant_action(f"user:{user}", action)
+    site = Site(kind, acl)
+    for controller in ("LendingController", "Lending", "lending"):
+        save = f"GET {script}/library/{controller}/Save"
+        site.allows(f"{save}?ticket=5", "rene")
+        site.refuses(f"{save}?ticket=5", "lena")
+        site.refuses(save, "rene")
+        for pairs in ("/ticket/5", "/Screen2/a/b/ticket/5", "/ticket/5?ticket=0"):
+            site.allows(save + pairs, "bo")
+            site.refuses(save + pairs, "lena")
+            site.refuses(save + pairs, "rene")
+    for path in ("/library/Lend/Save", "/library/Lending/List", "/desk/Till"):
+        site.allows(f"GET {script}{path}")
