@@ -173,7 +173,8 @@ class Principal:
 
     def require(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
         """As `can`, but raise `AccessDenied` if the answer is no."""
-        return required(finish(self._check(self._checker.blocking("principal.aio.require"), action, obj, options)))
+        runner = self._checker.blocking("principal.aio.require")
+        return required(finish(self._check(runner, action, obj, options)), self)
 
     def actions(self, obj: Any = _TARGET, *, options: Options | None = None) -> set[str]:
         """The names of the actions allowed on an object, by default on the request's target."""
@@ -234,7 +235,7 @@ class AsyncPrincipal:
         return await self._principal._check(self._runner, action, obj, options)
 
     async def require(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
-        return required(await self.can(action, obj, options=options))
+        return required(await self.can(action, obj, options=options), self._principal)
 
     async def actions(self, obj: Any = _TARGET, *, options: Options | None = None) -> set[str]:
         principal = self._principal
@@ -245,10 +246,11 @@ def _groups(facts: Facts) -> frozenset[str]:
     return frozenset(party for party in facts.caller.parties if party.startswith("group:"))
 
 
-def required(decision: Decision) -> Decision:
+def required(decision: Decision, asker: object = None) -> Decision:
     if not decision:
-        if principal := active_principal.get():
-            principal._denial = decision
+        for principal in (asker, active_principal.get()):  # None is active in a thread of the handler's own.
+            if isinstance(principal, Principal):
+                principal._denial = decision
         raise AccessDenied(decision)
     return decision
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from typing import Final
 
-from acl_middleware.errors import AccessDenied, StoreError
+from acl_middleware.errors import AccessDenied
 from acl_middleware.http.asgi_channel import Channel
 from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Receive, Send
-from acl_middleware.http.pipeline import Pipeline
+from acl_middleware.http.pipeline import Pipeline, refusal_in
 from acl_middleware.http.plans import Plan
 from acl_middleware.http.replies import Reply
 from acl_middleware.principal import active_principal
@@ -43,10 +43,10 @@ async def serve(
             if channel.masked is None:
                 return
             raise AccessDenied(channel.masked)
-        except (AccessDenied, StoreError) as error:
-            if channel.answered:
+        except Exception as error:
+            if channel.answered or (refusal := refusal_in(error)) is None:
                 raise
-            reply = await pipeline.interrupt(incoming, error)
+            reply = await pipeline.interrupt(incoming, refusal)
         finally:
             active_principal.reset(token)
             principal._answers = None

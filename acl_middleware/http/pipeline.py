@@ -12,8 +12,9 @@ from __future__ import annotations
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
+from functools import partial
 from inspect import isawaitable
-from typing import TYPE_CHECKING, Any, Final
+from typing import TYPE_CHECKING, Any, Final, NoReturn
 
 from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import AccessDenied, InvalidInputError, StoreError
@@ -122,7 +123,7 @@ class Pipeline:
                 return self._decide_once_identified(plan, incoming, identity)
             principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
             known = self._judge.recall(plan, incoming)
-        except (Unreadable, AccessDenied, StoreError) as error:
+        except (Unreadable, AccessDenied, StoreError, ExceptionGroup) as error:
             return _raising(error)
         if known is None:
             return self._judge.decide(self._runner, plan, incoming)
@@ -130,16 +131,26 @@ class Pipeline:
         return None
 
     async def _decide_once_identified(self, plan: Plan, incoming: Incoming, coming: Awaitable[object]) -> Decision:
-        principal, identity = incoming.principal, await coming
-        principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
+        principal = incoming.principal
+        try:
+            identity = await coming
+            principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
+        except Exception as error:
+            # The principal cannot await it later, so it keeps the error for whoever asks who is calling.
+            principal._identify = partial(_fail, error)
+            if plan.public:
+                return PUBLIC
+            raise
         known = self._judge.recall(plan, incoming)
         return await self._judge.decide(self._runner, plan, incoming) if known is None else known
 
     async def _conclude(self, plan: Plan, incoming: Incoming, pending: Awaitable[Decision] | None) -> Reply | None:
         try:
             fault = await _complete(pending, incoming)
-        except (AccessDenied, StoreError) as error:
-            return await self.interrupt(incoming, error)
+        except Exception as error:
+            if (refusal := refusal_in(error)) is None:
+                raise
+            return await self.interrupt(incoming, refusal)
         if self._on_decision:
             await self._announce(incoming)
         if incoming.principal.decision._allowed:
@@ -166,7 +177,22 @@ class Pipeline:
             return 404
         if fault:
             return fault.status
-        return 401 if self._replies.invite_sign_in and principal.user is None else 403
+        try:
+            return 401 if self._replies.invite_sign_in and principal.user is None else 403
+        except* AccessDenied:  # `identify` itself has refused the caller.
+            pass
+        return 403
+
+
+def refusal_in(error: BaseException) -> AccessDenied | StoreError | None:
+    """The error that the guard answers, also from within the groups in which task groups wrap it.
+
+    None if any other error came with it, because a refusal must not hide a fault.
+    """
+    if not isinstance(error, BaseExceptionGroup):
+        return error if isinstance(error, AccessDenied | StoreError) else None
+    found = [refusal_in(each) for each in error.exceptions]
+    return None if None in found else next((each for each in found if isinstance(each, AccessDenied)), found[0])
 
 
 async def _complete(pending: Awaitable[Decision] | None, incoming: Incoming) -> Unreadable | None:
@@ -182,6 +208,10 @@ async def _complete(pending: Awaitable[Decision] | None, incoming: Incoming) -> 
         if incoming.websocket:
             principal._facts = None
     return None
+
+
+def _fail(error: Exception, request: object) -> NoReturn:
+    raise error
 
 
 async def _raising(error: Exception) -> Decision:

@@ -17,6 +17,12 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.incoming import Incoming
 from acl_middleware.names import quoted
 
+PREFIX_KEY: Final = "acl.prefix"
+"""In a scope: `root_path` as it was on entering the guarded application, before any mount added to it."""
+
+_SESSION_CHALLENGE: Final = "Cookie"
+"""Every 401 needs a challenge (RFC 9110, 15.5.2). No client knows this one, so none asks for a password."""
+
 _PROBLEM: Final = "application/problem+json"
 _DETAILS: Final = {
     401: "Sign in to do this.",
@@ -59,7 +65,7 @@ class Replies:
         if not isinstance(debug, bool):
             raise InvalidInputError(f"debug must be True or False, not {quoted(debug)}.")
         self.invite_sign_in = bool(challenge or login_url)
-        self._challenge = challenge and challenge.strip()
+        self._challenge = challenge.strip() if challenge else _SESSION_CHALLENGE
         self._login_url = urlsplit(iri_to_uri(login_url)) if login_url else None
         self._debug = debug
 
@@ -70,8 +76,9 @@ class Replies:
         if status == 401 and browser and (url := self._login_url):
             status = 302 if incoming.method in ("GET", "HEAD") else 303
             query = "&".join(filter(None, [url.query, urlencode({"next": _own_address(incoming)})]))
-            headers.append(("Location", urlunsplit(url._replace(query=query))))
-        elif status == 401 and self._challenge:
+            path = url.path if url.netloc else _below_prefix(url.path, incoming)
+            headers.append(("Location", urlunsplit(url._replace(path=path, query=query))))
+        elif status == 401:
             headers.append(("WWW-Authenticate", self._challenge))
         elif status == 503:
             headers.append(("Retry-After", "1"))
@@ -91,6 +98,18 @@ def _is_browser(accept: str) -> bool:
         return False
     offers = [_PROBLEM, "application/json", "text/html"]
     return parse_accept_header(accept[:1024], MIMEAccept).best_match(offers) == "text/html"
+
+
+def _below_prefix(path: str, incoming: Incoming) -> str:
+    """A path of the application as a browser must ask for it. The prefix may come from a header, so it is quoted."""
+    carrier = incoming.carrier
+    if "SCRIPT_NAME" in carrier:
+        raw = carrier["SCRIPT_NAME"].encode("latin-1", "replace")
+    else:
+        root = carrier.get(PREFIX_KEY, carrier.get("app_root_path", carrier.get("root_path", "")))
+        raw = root.encode(errors="replace")
+    prefix = f"/{quote(raw.strip(b'/'))}".rstrip("/")
+    return prefix + path if path.startswith("/") and not path.startswith(f"{prefix}/") else path
 
 
 def _own_address(incoming: Incoming) -> str:

@@ -85,6 +85,31 @@ def test_identify_and_on_decision_may_be_async_only_under_asgi(kind):
     assert heard == [True, True, False]
 
 
+@pytest.mark.parametrize(("fail", "error"), [(lambda: 1 / 0, ZeroDivisionError), (lambda: "", InvalidInputError)])
+def test_a_failing_async_identify_matters_on_a_public_route_only_if_the_principal_is_used(asgi_kind, fail, error):
+    async def identify(request):
+        return fail()
+
+    site = Site(asgi_kind, library(ROUTES), identify=identify)
+    principal = site.allows("GET /open").principal
+    for use in (lambda: principal.user, lambda: principal.can("display", "doc:7")):
+        with pytest.raises(error):
+            use()
+    with pytest.raises(error):
+        site.send("GET /me")
+    assert not site.calls
+
+
+def test_identify_may_refuse_the_caller(kind):
+    acl = library(ROUTES)
+
+    async def awaited(request):
+        await acl.aio.require("user:eve", "display", "doc:7")
+
+    identify = awaited if kind in ASGI_KINDS else lambda request: acl.require("user:eve", "display", "doc:7")
+    Site(kind, acl, identify=identify, challenge="Bearer").refuses("GET /me")
+
+
 def test_concurrent_requests_keep_their_own_principals(asgi_kind):
     async def identify(request):
         await asyncio.sleep(0)

@@ -41,10 +41,28 @@ def test_a_challenge_is_for_anonymous_callers(kind):
 def test_a_browser_is_sent_to_sign_in(kind):
     site = Site(kind, library(ROUTES), login_url="/login?theme=dark#form")
     answer = site.refuses("GET /docs/8?page=2", status=302, headers=BROWSER, root="/app")
-    assert answer.headers["location"] == "/login?theme=dark&next=%2Fapp%2Fdocs%2F8%3Fpage%3D2#form"
+    assert answer.headers["location"] == "/app/login?theme=dark&next=%2Fapp%2Fdocs%2F8%3Fpage%3D2#form"
     site.refuses("DELETE /docs/8", status=303, headers=BROWSER)
-    site.refuses("GET /docs/8", status=401)
+    assert site.refuses("GET /docs/8", status=401).headers["www-authenticate"] == "Cookie"
     site.refuses("GET /docs/8", "bob", headers=BROWSER)
+
+
+@pytest.mark.parametrize(
+    ("login_url", "root", "location"),
+    [
+        ("/login", "", "/login"),
+        ("/login", "/my app", "/my%20app/login"),
+        ("/login", "/log", "/log/login"),
+        ("/login", "//other.example", "/other.example/login"),
+        ("/login", "/\\other.example", "/%5Cother.example/login"),
+        ("/app/login", "/app", "/app/login"),
+        ("https://id.example/login", "/app", "https://id.example/login"),
+    ],
+)
+def test_the_login_url_lies_below_the_applications_prefix(kind, login_url, root, location):
+    site = Site(kind, library(ROUTES), login_url=login_url)
+    answer = site.refuses("GET /docs/8", status=302, headers=BROWSER, root=root)
+    assert answer.headers["location"].partition("?")[0] == location
 
 
 @pytest.mark.parametrize("path", ["//other.example/", "/%5Cother.example", "/%09/other.example", "/a%0D%20b:c"])
@@ -71,6 +89,16 @@ def test_hiding_covers_what_a_resolver_does_not_find(kind):
     acl.resolver("doc")(lambda request, values: "doc:8" if values["id"] == "eight" else None)
     site = Site(kind, acl)
     assert site.refuses("GET /docs/eight", "bob", 404) == site.refuses("GET /docs/nine", "bob", 404)
+
+
+@pytest.mark.parametrize(("action", "status"), [("display", 404), ("folder::display", 403)])
+def test_a_resolver_that_could_find_a_hidden_object_refuses_all_alike(kind, action, status):
+    controllers = {**HIDDEN, "folder": CONTROLLERS["doc"]}
+    acl = library({"GET /folders/{id}": {"action": action, "resolver": "folder"}}, controllers=controllers)
+    acl.resolver("folder")(lambda request, values: {"one": "folder:1", "two": "folder:2"}.get(values["id"]))
+    site = Site(kind, acl)
+    site.allows("GET /folders/one", "alice")
+    assert site.refuses("GET /folders/two", "alice", status) == site.refuses("GET /folders/six", "alice", status)
 
 
 def test_access_denied_in_a_handler_is_the_same_refusal(kind):
