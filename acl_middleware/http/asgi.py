@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from acl_middleware.http.guards import Trial
 from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
 from acl_middleware.http.plans import Plan
+from acl_middleware.http.replies import PREFIX_KEY
 from acl_middleware.http.route_map import UNCLEAR, MapGuard
 from acl_middleware.names import quoted
 
@@ -36,7 +38,7 @@ class ASGIMiddleware:
         max_body: int = MAX_BODY,
     ) -> None:
         self.app = app
-        self._acl_guard = ASGIGuard(acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
+        self._acl_guard = ASGIGuard(acl, Settings(identify, challenge, login_url, on_decision, debug, max_body), app)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -50,18 +52,53 @@ class ASGIMiddleware:
 
 
 class ASGIGuard(MapGuard):
-    def __init__(self, acl: ACL, settings: Settings) -> None:
-        super().__init__(acl, settings, asynchronous=True)
+    def __init__(self, acl: ACL, settings: Settings, app: object = None) -> None:
+        super().__init__(acl, settings, app, asynchronous=True)
+        django = getattr(sys.modules.get("django.conf"), "settings", None)
+        self._forced_root: str | None = django.FORCE_SCRIPT_NAME if django is not None and django.configured else None
 
     def _read(self, scope: Scope, receive: Receive) -> tuple[Plan, ASGIIncoming]:
         incoming = ASGIIncoming(self, scope, receive, {})
+        root = scope[PREFIX_KEY] = scope.get("root_path", "")
         if b"%2f" in (scope.get("raw_path") or b"").partition(b"?")[0].lower():
             return UNCLEAR, incoming  # Some routers split the path before they decode it.
-        path, root = scope["path"], scope.get("root_path", "").rstrip("/")
-        below = below_root(path, root)
-        # Django and Quart cut `root_path` off even in the middle of a segment.
-        cut = path[len(root) :] if root and below == path and path.startswith(root) else None
-        return self._locate(incoming, below, cut), incoming
+        below = below_root(scope["path"], root.rstrip("/"))
+        plan = self._locate(incoming, below)
+        if plan.rule and (root or self._forced_root) and self._misread(incoming, plan, root, below or "/"):
+            return UNCLEAR, incoming
+        return plan, incoming
+
+    def _misread(self, incoming: ASGIIncoming, plan: Plan, root: str, below: str) -> bool:
+        """Whether a framework, in its own way of taking the prefix off the path, could come to another entry."""
+        path, packages = incoming.carrier["path"], self._packages
+        if "quart" in packages and root and not path.startswith(f"{root.rstrip('/')}/"):
+            return True  # Quart runs the route for "/ " then, or for what is left of the segment.
+        anywhere = _rooted(path.split(root, 1)[-1] if root else path)  # Litestar cuts where the text first occurs.
+        if "litestar" in packages:
+            return anywhere != below
+
+        def leads_elsewhere(reading: str, *, from_literal: bool = False) -> bool:
+            if reading == below:
+                return False
+            rival = self._find(incoming.method, incoming.websocket, reading)[0]
+            if rival.rule is None:
+                return rival is UNCLEAR
+            if from_literal and rival.origin.partition("/")[2].startswith("{"):
+                return False
+            return rival.rule != plan.rule or rival.rule.access == "checked"
+
+        if "falcon" in packages:
+            return leads_elsewhere(_rooted(path))  # Falcon takes nothing off.
+        # Django cuts even in the middle of a segment.
+        if any(leads_elsewhere(_rooted(path.removeprefix(cut))) for cut in (root, self._forced_root) if cut):
+            return True
+        # Behind a wrapper it could be any of them. But `/{rest:path}` fits every whole path, and would refuse them all.
+        unknown = packages.isdisjoint(("django", "quart", "starlette"))
+        return unknown and (leads_elsewhere(anywhere) or leads_elsewhere(_rooted(path), from_literal=True))
 
     def _rehearse(self, trial: Trial, identity: object) -> Outcome:
         return asyncio.run(self._pipeline.rehearse(*self._read(*scope_of(trial)), identity))
+
+
+def _rooted(path: str) -> str:
+    return "/" + path.removeprefix("/")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Final
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, urlsplit
 
 from acl_middleware.errors import InvalidInputError
@@ -12,7 +12,7 @@ from acl_middleware.http.binding import Binding, Coverage
 from acl_middleware.http.guards import GUARD_ATTRIBUTE, GUARD_KEY, Guard, Trial
 from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.pipeline import Outcome, Settings
-from acl_middleware.http.route_map import MapGuard
+from acl_middleware.http.route_map import MapGuard, layers
 from acl_middleware.http.routes import AppRoute, spell
 from acl_middleware.names import parse_party, quoted
 from acl_middleware.policy import Policy
@@ -21,23 +21,11 @@ from acl_middleware.principal import Identity
 if TYPE_CHECKING:
     from acl_middleware.acl import ACL
 
-_LINKS: Final = ("app", "application", "wsgi_app", "asgi_app", "__self__", "__wrapped__")
-"""The attributes in which middlewares customarily keep what they wrap."""
-
-_WRAPPERS: Final = 100
-
 
 def find_guard(app: object) -> Guard | None:
     """The guard of an application, looking through the middlewares around it. A guard is its own."""
-    found = [app]
-    for candidate in found:
-        guard = candidate if isinstance(candidate, Guard) else getattr(candidate, GUARD_ATTRIBUTE, None)
-        if isinstance(guard, Guard):
-            return guard
-        inner = [getattr(candidate, link, None) for link in _LINKS]
-        if len(found) < _WRAPPERS:
-            found += [each for each in inner if each is not None and not any(each is seen for seen in found)]
-    return None
+    found = (layer if isinstance(layer, Guard) else getattr(layer, GUARD_ATTRIBUTE, None) for layer in layers(app))
+    return next((guard for guard in found if isinstance(guard, Guard)), None)
 
 
 def guard_of_request(environ_or_scope: Mapping[str, Any]) -> Guard | None:

@@ -5,14 +5,13 @@ So a request matches only if every common router would read it the same way. Any
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Final
 from uuid import UUID
 
 from werkzeug.exceptions import HTTPException
-from werkzeug.routing import BaseConverter, Map, MapAdapter, Rule, ValidationError
+from werkzeug.routing import BaseConverter, Map, MapAdapter, Rule
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.guards import Guard
@@ -21,39 +20,45 @@ from acl_middleware.http.overrides import OVERRIDDEN, overriding_methods
 from acl_middleware.http.parameters import CANONICAL
 from acl_middleware.http.pipeline import Settings
 from acl_middleware.http.plans import Plan
-from acl_middleware.http.routes import ANY_METHOD, WEBSOCKET, AppRoute, shape
+from acl_middleware.http.routes import ANY_METHOD, WEBSOCKET, AppRoute, shape, spell
 from acl_middleware.policy.requests import Route
 
 if TYPE_CHECKING:
     from acl_middleware.acl import ACL
 
-Match = tuple[Plan, dict[str, Any]]
+Match = tuple[Plan, dict[str, Any] | None]
+"""No values if a number or a UUID among them is not in its plain form."""
 
 NO_ENTRY: Final = Plan(None, "the route is not mapped: no entry under [routes] matches the request exactly.")
 UNCLEAR: Final = Plan(None, "routers differ on which route this path leads to.")
 
 _UNCLEAR_PATH: Final = re.compile(r"//|/\.\.?(?:/|$)|[\x00-\x1f\x7f\ud800-\udfff\ufffd]")
 
+_LINKS: Final = ("app", "application", "wsgi_app", "asgi_app", "__self__", "__wrapped__")
+"""The attributes in which middlewares customarily keep what they wrap."""
+
+_LAYERS: Final = 100
+
 
 class _Int(BaseConverter):
-    # Loose on purpose: `007` must be refused here, and not fall through to a wider entry.
-    regex = r"\d+"
+    # All that `int()` or pydantic takes, so that `+7` is refused here and does not fall through to a wider entry.
+    regex = r"\s*[+-]?\d[\d_]*(?:\.0*)??\s*?"
     weight = 50
 
-    def to_python(self, value: str) -> int:
-        if not CANONICAL["int"].fullmatch(value):
-            raise ValidationError
-        return int(value)
+    def to_python(self, value: str) -> int | None:
+        return int(value) if CANONICAL["int"].fullmatch(value) and value[0] != "-" else None
 
 
 class _UUID(BaseConverter):
-    regex = r"[0-9A-Fa-f]{8}(?:-?[0-9A-Fa-f]{4}){3}-?[0-9A-Fa-f]{12}"
+    # Likewise for `UUID()`, which drops `urn:`, `uuid:`, braces and hyphens, and gives 32 characters to `int()`.
+    regex = (
+        r"(?:(?:[-{}]*+[\dA-Fa-f\s+_xX]){32}[-{}]*?"
+        r"|(?=.{36})[-{}\dA-Fa-f\s+_xXurni]*+(?:(?<=urn)|(?<=uuid)):[-{}\dA-Fa-f\s+_xXurni:]*)"
+    )
     weight = 50
 
-    def to_python(self, value: str) -> UUID:
-        if not CANONICAL["uuid"].fullmatch(value):
-            raise ValidationError
-        return UUID(value)
+    def to_python(self, value: str) -> UUID | None:
+        return UUID(value) if CANONICAL["uuid"].fullmatch(value) else None
 
 
 class _Path(BaseConverter):
@@ -65,16 +70,13 @@ class _Path(BaseConverter):
 class MapGuard(Guard):
     """The guard of a generic middleware."""
 
-    def __init__(self, acl: ACL, settings: Settings, *, asynchronous: bool) -> None:
+    def __init__(self, acl: ACL, settings: Settings, app: object, *, asynchronous: bool) -> None:
         super().__init__(acl, settings, asynchronous=asynchronous)
+        self._packages = {str(cls.__module__).partition(".")[0] for each in layers(app) for cls in type(each).__mro__}
+        """Those that the application is made of, as far as its wrappers show."""
         entries = acl.policy.routes
         plans = {entry.key: Plan.of_entry(entry) for entry in entries}
-        # Each with the length of its literal text: the longer, the narrower.
-        self._catch_alls = {
-            plans[entry.key]: sum(len(piece) for piece in entry.path if isinstance(piece, str))
-            for entry in entries
-            if True in shape(entry.path)
-        }
+        self._widths = {plans[entry.key]: _width(entry) for entry in entries}
         wide = [entry for entry in entries if ANY_METHOD in entry.methods]
         self._named: dict[str, MapAdapter] = {}
         for method in {method for entry in entries for method in entry.methods} - {ANY_METHOD, WEBSOCKET}:
@@ -91,31 +93,47 @@ class MapGuard(Guard):
             "WSGIMiddleware and ASGIMiddleware cannot list an application's routes; only protect() can."
         )
 
-    def _locate(self, incoming: Incoming, path: str, misreading: str | None = None) -> Plan:
-        """Find the plan for a path below the application's root, and give the request its path parameters.
+    def _locate(self, incoming: Incoming, path: str) -> Plan:
+        """Find the plan for a path below the application's root, and give the request its path parameters."""
+        plan, incoming.values = self._find(incoming.method, incoming.websocket, path)
+        if plan.rule is not None and not incoming.websocket:
+            for method in overriding_methods(incoming):
+                if self._find(method, False, path)[0] is not plan:
+                    return OVERRIDDEN
+        return plan
 
-        `misreading` is another path that some routers would take this one for.
-        """
+    def _find(self, method: str, websocket: bool, path: str) -> tuple[Plan, dict[str, Any]]:
         path = path or "/"
         if not path.startswith("/") or _UNCLEAR_PATH.search(path):
-            return UNCLEAR
-        router = self._websocket if incoming.websocket else self._named.get(incoming.method.upper(), self._other)
-        plan, incoming.values = _match(router, path)
-        if plan.rule is None:
-            return plan
-        if misreading is not None:
-            rival = _match(router, misreading)[0]
-            if rival.rule and (rival.rule != plan.rule or plan.rule.access == "checked"):
-                return UNCLEAR
-        if plan in self._catch_alls:
-            # Some routers ignore a final slash, so a catch-all must not take in the path of a narrower entry.
-            rival = _match(router, path[:-1] if path.endswith("/") else f"{path}/")[0]
-            if rival.rule not in (None, plan.rule) and self._catch_alls.get(rival, math.inf) > self._catch_alls[plan]:
-                return UNCLEAR
-        for method in () if incoming.websocket else overriding_methods(incoming):
-            if _match(self._named.get(method, self._other), path)[0] is not plan:
-                return OVERRIDDEN
-        return plan
+            return UNCLEAR, {}
+        router = self._websocket if websocket else self._named.get(method.upper(), self._other)
+        plan, values = _match(router, path)
+        if values is None:
+            return UNCLEAR, {}
+        if plan.rule is not None and (self._widths[plan][0] or path.endswith("/")):
+            # Some routers ignore a final slash, so an entry must not take in the path of a narrower one.
+            rival = _match(router, path[:-1] or "/" if path.endswith("/") else f"{path}/")[0]
+            if rival.rule not in (None, plan.rule) and self._widths[rival] < self._widths[plan]:
+                return UNCLEAR, {}
+        return plan, values
+
+
+def layers(app: object) -> Iterator[object]:
+    """An application and whatever it wraps, outermost first."""
+    found = [app]
+    for layer in found:
+        yield layer
+        inner = [getattr(layer, link, None) for link in _LINKS]
+        if len(found) < _LAYERS:
+            found += [each for each in inner if each is not None and not any(each is seen for seen in found)]
+
+
+def _width(entry: Route) -> tuple[int, ...]:
+    """Sorts narrower entries first. It starts with 1 for a catch-all, where more literal text is narrower."""
+    if True in shape(entry.path):
+        return 1, -sum(len(piece) for piece in entry.path if isinstance(piece, str))
+    segments = spell(entry.path).strip("/").split("/")
+    return 0, *(2 if re.fullmatch(r"\{\w+\}", segment) else int("{" in segment) for segment in segments)
 
 
 def _router(entries: Iterable[Route], plans: dict[str, Plan]) -> MapAdapter:
@@ -134,4 +152,4 @@ def _match(router: MapAdapter, path: str) -> Match:
         (plan, names), values = router.match(path)
     except HTTPException:
         return NO_ENTRY, {}
-    return plan, {name: values[position] for position, name in names}
+    return plan, None if None in values.values() else {name: values[position] for position, name in names}

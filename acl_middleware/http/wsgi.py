@@ -12,10 +12,10 @@ from werkzeug.wrappers import Request
 from werkzeug.wsgi import ClosingIterator
 
 from acl_middleware.engine.decision import Decision
-from acl_middleware.errors import AccessDenied, StoreError
+from acl_middleware.errors import AccessDenied
 from acl_middleware.http.guards import Trial
 from acl_middleware.http.limits import MAX_BODY
-from acl_middleware.http.pipeline import OnDecision, Outcome, Pipeline, Settings
+from acl_middleware.http.pipeline import OnDecision, Outcome, Pipeline, Settings, refusal_in
 from acl_middleware.http.plans import Plan
 from acl_middleware.http.replies import Reply
 from acl_middleware.http.route_map import MapGuard
@@ -44,7 +44,8 @@ class WSGIMiddleware:
         max_body: int = MAX_BODY,
     ) -> None:
         self.app = app
-        self._acl_guard = _WSGIGuard(acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
+        settings = Settings(identify, challenge, login_url, on_decision, debug, max_body)
+        self._acl_guard = _WSGIGuard(acl, settings, app, asynchronous=False)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         guard = self._acl_guard
@@ -60,9 +61,6 @@ class WSGIMiddleware:
 
 
 class _WSGIGuard(MapGuard):
-    def __init__(self, acl: ACL, settings: Settings) -> None:
-        super().__init__(acl, settings, asynchronous=False)
-
     def _read(self, environ: WSGIEnvironment) -> tuple[Plan, RecordedIncoming]:
         incoming = RecordedIncoming(self, environ)
         # Not `request.path`, which tidies what the application will get untidied.
@@ -88,7 +86,7 @@ class _Exchange:
     def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
         try:
             response: Iterable[bytes] = self._as_caller(app, environ, self._start)
-        except (AccessDenied, StoreError) as error:
+        except Exception as error:
             return self._interrupt(error)
         # Servers send these two faster when they recognize them, and neither runs application code.
         if type(response) in (list, environ.get("wsgi.file_wrapper")) and self._masked is None:
@@ -108,7 +106,7 @@ class _Exchange:
                 yield chunk
             if self._masked is not None:
                 raise AccessDenied(self._masked)
-        except (AccessDenied, StoreError) as error:
+        except Exception as error:
             yield from self._interrupt(error)
 
     def close(self) -> None:
@@ -133,7 +131,9 @@ class _Exchange:
         finally:
             active_principal.reset(token)
 
-    def _interrupt(self, error: AccessDenied | StoreError) -> list[bytes]:
-        reply = finish(self._pipeline.interrupt(self._incoming, error))
+    def _interrupt(self, error: Exception) -> list[bytes]:
+        if (refusal := refusal_in(error)) is None:
+            raise error
+        reply = finish(self._pipeline.interrupt(self._incoming, refusal))
         # Given `exc_info`, the server replaces the headers, or raises the error if it has sent them (PEP 3333).
         return self.refuse(reply, *([(type(error), error, error.__traceback__)] if self._started else []))
