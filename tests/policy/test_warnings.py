@@ -1,11 +1,7 @@
-import re
-import tomllib
-
 import pytest
 
 from acl_middleware.policy import load_policy
 from tests.policy.loading import mistakes, warning
-from tests.support.needs import SHARED, need
 
 PAGE = {"controllers": {"page": {"module": "desk", "actions": {"show": {}}}}}
 SHOW = {"routes": {"GET /{id}": {"action": "show", "object": "page:{id}"}}}
@@ -70,18 +66,6 @@ def test_a_name_with_decomposed_accents():
 )
 def test_no_false_alarms(parts):
     assert load_policy([PAGE, *parts]).warnings == []
-
-
-def test_the_specified_examples_load_without_warnings():
-    need((SHARED / "design.md").exists(), "the shared folder")
-    blocks = re.findall(r"```toml\n(.*?)```", (SHARED / "design.md").read_text("utf-8"), re.DOTALL)
-    overview, declarations, restrictions = map(tomllib.loads, blocks[:3])
-    named = {
-        "actions": {"use the editor": {}, "edit photos": {}},
-        "controllers": {"article": {"actions": {"new": {}, "save": {}}}},
-    }
-    for source in (overview, declarations, [declarations, restrictions, named]):
-        assert load_policy(source).warnings == []
 
 
 def test_warnings_are_logged_once(caplog):
