@@ -24,9 +24,9 @@ from acl_middleware.runners import BLOCKING, finish
 from acl_middleware.store.changes import Change
 from acl_middleware.store.database import Database
 from acl_middleware.store.history import HistoryEntry
+from acl_middleware.store.orm import trackers, tracking
 from acl_middleware.store.orm.placing import SyncReport
-from acl_middleware.store.orm.sessions import AnySession, Sessions, Staging, plain_session
-from acl_middleware.store.orm.tracking import Tracker
+from acl_middleware.store.orm.sessions import AnySession, Staging, plain_session
 from acl_middleware.store.store import Store
 from acl_middleware.store.verbs import Verbs
 from acl_middleware.transactions import Transaction
@@ -56,7 +56,8 @@ class ACL(Verbs[None]):
         self.policy = load_policy(policy)
         self._checker = Checker(Store(Database(database, timeout), self.policy, cache_size))
         super().__init__(self._checker.bindings)
-        self._tracker = Tracker(Sessions(self._checker.store, self._bindings, actor_of))
+        tracking.listen()
+        self._tracker = trackers.Tracker(self._checker.store, self._bindings, actor_of)
         self._blocking = AsyncACL(self._checker, self._tracker, BLOCKING)
         # On an async engine a blocking check always raises, rather than only when the cache misses.
         self._quick = (lambda *_: None) if self._checker.store.database.is_async else self._checker.quick_for
@@ -129,7 +130,7 @@ class ACL(Verbs[None]):
 
     def using(self, session: AnySession) -> Staging:
         """The write verbs, staged on a session: they commit or roll back with it."""
-        return Staging(self._tracker.sessions, plain_session(session))
+        return Staging(self._checker.store, self._tracker, plain_session(session))
 
     def sync(self, session: AnySession) -> SyncReport:
         """Make the objects agree with the rows of all bound models. The caller commits the session."""
@@ -160,6 +161,7 @@ class ACL(Verbs[None]):
         and SITE if it has not.
         """
         self._bindings.add(model, controller, parent, default_parent)
+        trackers.changed()
 
     def track(self, session_factory: object) -> None:
         """Keep the objects in step with what these sessions insert, re-parent and delete."""

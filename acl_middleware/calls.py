@@ -20,9 +20,10 @@ from acl_middleware.principal import Options, Principal, required
 from acl_middleware.runners import Runner
 from acl_middleware.store.changes import Change
 from acl_middleware.store.history import HistoryEntry, read_history
-from acl_middleware.store.orm.placing import Placer, SyncReport
-from acl_middleware.store.orm.sessions import AnySession, can_block, plain_session
-from acl_middleware.store.orm.tracking import Tracker
+from acl_middleware.store.orm.placing import SyncReport
+from acl_middleware.store.orm.sessions import AnySession, can_block, journal_for, plain_session
+from acl_middleware.store.orm.trackers import Tracker
+from acl_middleware.store.undeclared import log_undeclared
 from acl_middleware.store.verbs import Verbs
 from acl_middleware.transactions import AsyncTransaction
 
@@ -92,8 +93,8 @@ class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
 
         def work() -> SyncReport:
             plain.flush()
-            journal = self._tracker.sessions.journal(plain)
-            return journal.write(plain, actor, Placer.sync)
+            journal = journal_for(plain, self._tracker)
+            return journal.write(journal.connection(plain), actor, lambda placer: placer.sync(self._bindings))
 
         if can_block(plain):
             return await asyncio.to_thread(work) if self._runner.on_loop else work()
@@ -103,6 +104,7 @@ class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
 
     async def migrate(self) -> None:
         await self._store.migrate(self._runner)
+        await self._runner.io(log_undeclared, self._store.database, self._store.policy)
 
     async def set_lease(self, seconds: float) -> None:
         if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 <= seconds <= LEASE:

@@ -7,22 +7,22 @@ into SQL only when a statement is first compiled for a database.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Final
 
-from sqlalchemy import BigInteger, Boolean, ColumnElement, String, bindparam
+from sqlalchemy import BigInteger, ColumnElement, String, Table, bindparam, engine
+from sqlalchemy.exc import CompileError
 from sqlalchemy.ext.compiler import compiles
-from sqlalchemy.sql import visitors
 from sqlalchemy.sql.compiler import SQLCompiler
-from sqlalchemy.sql.visitors import InternalTraversal
 
 from acl_middleware.engine.facts import Claim, Vouched, claimed_parties
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store import instants
 from acl_middleware.store.dialects import Dialect, dialect_named, packed
 from acl_middleware.store.listing.rules_sql import RulesSql
+from acl_middleware.store.orm import internals, tenants
 from acl_middleware.store.orm.keys import Kind
 
 _PLAIN: Final = re.compile(r"[A-Za-z0-9_:*. -]+")
@@ -39,21 +39,13 @@ class _Shape:
     hooks: tuple[tuple[str, str], ...] | None
 
 
-class Allowed(ColumnElement[bool]):
+class Allowed(internals.RowCondition):
     """True for the rows on whose object the caller is allowed the action.
 
     `keys` are a model's key columns, of the given kinds; with `kinds=None`, the id of a stored object.
     """
 
     inherit_cache = True
-    type = Boolean()
-    _is_implicitly_boolean = True
-    _traverse_internals = [  # noqa: RUF012
-        ("shape", InternalTraversal.dp_plain_obj),
-        ("row_keys", InternalTraversal.dp_clauseelement_tuple),
-        ("parameters", InternalTraversal.dp_clauseelement_tuple),
-        ("hooks", InternalTraversal.dp_clauseelement_tuple),
-    ]
 
     def __init__(
         self,
@@ -64,34 +56,30 @@ class Allowed(ColumnElement[bool]):
         kinds: tuple[Kind, ...] | None,
         hooks: Mapping[tuple[str, str], ColumnElement[Any]] | None,
     ) -> None:
+        super().__init__(keys)
         vouched = claim.roles if isinstance(claim, Vouched) else ()
         roles = [role for role in vouched if role not in policy.roles or not policy.roles[role].root]
         self.shape = _Shape(policy, action, kinds, bool(roles), None if hooks is None else tuple(hooks))
-        self.row_keys = tuple(keys)
         self.parameters = (
             bindparam("acl_parties", packed([*claimed_parties(claim), *roles]), String, unique=True),
             # Read at each execution, so that a clause that is kept still honours expiry.
             bindparam("acl_now", type_=BigInteger, unique=True, callable_=instants.now),
         )
         self.hooks = tuple(hooks.values()) if hooks else ()
-        self._propagate_attrs = keys[0]._propagate_attrs
-
-    @property
-    def _from_objects(self) -> list[Any]:
-        # Not the hooks' tables: an unjoined one must be an error, where a product would let any of its rows answer.
-        return [table for key in self.row_keys for table in key._from_objects]
 
     def self_group(self, against: Any = None) -> Allowed:
         # The SQL has its own brackets. The default would add "= 1", which hides its parts from the planner.
         return self
 
 
-def has_filter(statement: Any) -> bool:
-    # Unlike the statement's children, its cache key takes in the criteria of loader options.
-    if (key := statement._generate_cache_key()) is not None:
-        return _names_filter(key.key)
-    options = getattr(statement, "_with_options", ())  # with no key, any of them may hold one
-    return bool(options) or any(isinstance(element, Allowed) for element in visitors.iterate(statement))
+def has_filter(statement: Any, dialect: Callable[[], engine.Dialect]) -> bool:
+    # Unlike the statement's children, its cache key and its SQL take in the criteria of loader options.
+    if (key := internals.cache_key(statement)) is not None:
+        return _names_filter(key)
+    try:
+        return tenants.is_filtered(statement.compile(dialect=dialect()))
+    except CompileError:  # it may need its parameters
+        return True
 
 
 def _names_filter(part: object) -> bool:
@@ -137,7 +125,10 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
         parts = [piece for part in escaped for piece in (comma, part)][1:]
     name = dialect.joined([bind(f"{shape.action.controller}:"), *parts])
     key, column = (keys[0], "number") if shape.kinds == ("int",) else (name, "name")
-    return rules.condition(f"acl_o.name = {name}", key, column)
+    condition = rules.condition(f"acl_o.name = {name}", key, column)
+    sources = (getattr(each, "table", None) for each in element.row_keys[0].base_columns)
+    guards = tenants.filter_guards(compiler, (table for table in sources if isinstance(table, Table)), bind)
+    return f"({' AND '.join([*guards, condition])})" if guards else condition
 
 
 def _spelled(dialect: Dialect, kind: Kind, key: str) -> str:

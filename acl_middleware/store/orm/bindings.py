@@ -23,6 +23,8 @@ class ParentLink:
     """The parent's model."""
     pairs: tuple[tuple[str, str], ...]
     """Each attribute of the child, with the parent's attribute that it refers to."""
+    dies_with_parent: bool
+    """Whether a foreign key lets no row outlive its parent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,8 @@ class Binding:
         if target is None or not self.bindings.under(target):
             raise InvalidInputError(f"parent={self.parent} refers to a model that is not bound. Bind it with acl.bind.")
         names = ((self.mapper.get_property_by_column(a).key, target.get_property_by_column(b).key) for a, b in pairs)
-        return ParentLink(target, tuple(names))
+        rules = [(key.ondelete or "").upper() for key in pairs[0][0].foreign_keys]
+        return ParentLink(target, tuple(names), any(not rule.startswith("SET") for rule in rules))
 
     def name(self, values: Sequence[Any]) -> str:
         name = self.spell(values)
@@ -95,6 +98,16 @@ class Bindings:
 
     def __iter__(self) -> Iterator[Binding]:
         return iter(self._by_mapper.values())
+
+    @classmethod
+    def joined(cls, parts: Sequence[Bindings]) -> Bindings:
+        """Those of several ACLs on one store, to find the rows of objects. The first to bind a controller counts."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = cls(parts[0].policy)
+        for part in reversed(parts):
+            joined._by_controller |= part._by_controller
+        return joined
 
     def add(self, model: object, controller: str, parent: object, default_parent: object) -> None:
         mapper = inspect(model, raiseerr=False)

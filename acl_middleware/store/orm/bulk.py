@@ -1,112 +1,146 @@
-"""Statements that change bound rows behind the flush's back: deletes are followed, the others refused.
+"""Statements that change bound rows behind the flush's back.
 
-This listens on the connection, because the session's legacy `bulk_*` methods raise no event of the session's.
+In a tracked session, deletes are followed and the others refused. Anywhere else they are logged. This listens on
+connections, because the session's legacy `bulk_*` methods raise no event of the session's.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any, Final
-from weakref import WeakKeyDictionary
 
-from sqlalchemy import ColumnClause, Connection, Delete, Insert, StatementLambdaElement, Update, event
-from sqlalchemy.orm import Session
+from sqlalchemy import ColumnClause, Connection, Delete, Engine, Insert, Update, event
+from sqlalchemy.orm import ORMExecuteState, Session
 from sqlalchemy.sql.util import find_tables
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.store.database import require_transaction
-from acl_middleware.store.orm.bindings import Binding, Bindings
+from acl_middleware.store.orm import internals
+from acl_middleware.store.orm.bindings import Binding
 from acl_middleware.store.orm.rows import Places
+from acl_middleware.store.orm.sessions import apply_if_committing, current_flush, journal_for, users_of
+from acl_middleware.store.orm.tenants import schema_of
+from acl_middleware.store.orm.timeline import Flushed
+from acl_middleware.store.orm.trackers import Tracker, tracker_for, trackers_of
 
 UNTRACKED: Final = "acl_untracked"
 
 Parameters = Mapping[str, Any]
 
 
-class BulkGuard:
-    """Watches one connection for as long as a tracked session is on it. In test suites, several often are."""
+@cache
+def listen() -> None:
+    event.listen(Session, "do_orm_execute", _pass_on_mark)
+    event.listen(Engine, "before_execute", _before, retval=True)  # spares each statement a wrapper
+    event.listen(Engine, "after_execute", _after)
+    event.listen(Engine, "savepoint", _before_savepoint)
 
-    def __init__(
-        self,
-        connection: Connection,
-        bindings: Bindings,
-        flushing: Callable[[Session], bool],
-        deleted: Callable[[Session, Set[str]], None],
-    ) -> None:
-        self._bindings = bindings
-        self._flushing = flushing
-        self._deleted = deleted
-        self._sessions: WeakKeyDictionary[Session, None] = WeakKeyDictionary()
-        """The one that was used last comes last."""
-        self._doomed: tuple[object, set[str]] | None = None
-        event.listen(connection, "before_execute", self._before)
-        event.listen(connection, "after_execute", self._after)
-        if connection.dialect.name == "sqlite":
-            event.listen(connection, "savepoint", self._before_savepoint)
 
-    def join(self, session: Session) -> None:
-        self.leave(session)
-        self._sessions[session] = None
+def same_table(one: Any, other: Any, options: Parameters | None = None, default: str | None = None) -> bool:
+    """By name, because a reflected `Table` or a `table()` writes the same rows as the model's own."""
+    if one is other:
+        return True
+    if getattr(one, "name", "").lower() != getattr(other, "name", "").lower():
+        return False
+    return (schema_of(one, options or {}) or default) == (schema_of(other, options or {}) or default)
 
-    def leave(self, session: Session) -> None:
-        self._sessions.pop(session, None)
 
-    def _before_savepoint(self, connection: Connection, name: str | None) -> None:
-        # Python's driver begins no transaction for a savepoint, so its release would commit rows without their objects.
+def _pass_on_mark(state: ORMExecuteState) -> None:
+    if state.is_update and state.execution_options.get(UNTRACKED):
+        # An UPDATE by primary key passes on only the statement's own options.
+        state.statement = state.statement.execution_options(**{UNTRACKED: True})
+
+
+def _tracked_sessions(connection: Connection) -> list[Session]:
+    users = users_of(connection)
+    return [session for session in users.sessions if trackers_of(session)] if users else []
+
+
+def _before_savepoint(connection: Connection, name: str | None) -> None:
+    # Python's driver begins no transaction for a savepoint, so its release would commit rows without their objects.
+    if connection.dialect.name == "sqlite" and _tracked_sessions(connection):
         driver: Any = connection.connection.driver_connection
-        if self._sessions and not driver.in_transaction:
+        if not driver.in_transaction:
             connection.exec_driver_sql("BEGIN")
 
-    def _before(
-        self, connection: Connection, clause: Any, many: Sequence[Parameters], one: Parameters, options: Parameters
-    ) -> None:
-        statement = clause._resolved if isinstance(clause, StatementLambdaElement) else clause
-        statement = getattr(statement, "element", statement)  # inside `select(...).from_statement(...)`
-        if not isinstance(statement, Insert | Update | Delete) or not self._sessions:
-            return
-        if any(map(self._flushing, self._sessions)):
-            return
-        if options.get(UNTRACKED) or statement.get_execution_options().get(UNTRACKED):
-            return
-        parameter_sets = many or [one]
-        if isinstance(statement, Update):
-            for table, name in _columns_set(statement, parameter_sets):
-                for binding in self._bound_to(table):
-                    if name in _guarded(binding):
-                        raise _refusal(f"A bulk UPDATE of {binding.mapper.class_.__name__}.{name}")
-        elif bound := self._bound_to(statement.table):
-            if isinstance(statement, Insert):
-                raise _refusal(f"A bulk INSERT into {bound[0].mapper.class_.__name__}")
-            require_transaction(connection)
-            places = Places(self._bindings, connection)
-            found = (places.matching(b, statement.whereclause, each) for b in bound for each in parameter_sets)
-            self._doomed = clause, set().union(*found)
 
-    def _bound_to(self, table: Any) -> list[Binding]:
-        table = getattr(table, "element", table)  # behind an alias
-        return [binding for binding in self._bindings if table in binding.mapper.tables]
-
-    def _after(self, connection: Connection, clause: Any, *rest: Any) -> None:
-        if self._doomed and self._doomed[0] is clause:
-            names, self._doomed = self._doomed[1], None
-            alive = Places(self._bindings, connection).of(names)
-            self._deleted(list(self._sessions)[-1], names - alive.keys())
+def _before(connection: Connection, clause: Any, many: Any, one: Parameters, options: Parameters) -> tuple[Any, ...]:
+    statement = internals.unwrapped(clause)
+    if isinstance(statement, Insert | Update | Delete) and not (
+        options.get(UNTRACKED) or statement.get_execution_options().get(UNTRACKED)
+    ):
+        _examine(connection, clause, statement, many or [one], options)
+    return clause, many, one
 
 
-def _columns_set(statement: Update, parameter_sets: Sequence[Parameters]) -> Iterator[tuple[Any, str]]:
-    """Each column's table and name. On MariaDB, one statement may set those of several tables."""
-    # SQLAlchemy has no public way to ask. Were `_values` to go, this would raise, and never let one through.
-    keys = [*(statement._values or ()), *(key for key, _ in getattr(statement, "_ordered_values", None) or ())]
-    for key in (*keys, *set().union(*parameter_sets)):
-        if isinstance(key, ColumnClause) and key.table is not None:
-            yield key.table, str(key.key)
+def _examine(
+    connection: Connection, clause: Any, statement: Any, parameter_sets: Sequence[Parameters], options: Parameters
+) -> None:
+    sessions = _tracked_sessions(connection)
+    if any((flush := current_flush(session)) and flush.running for session in sessions):
+        return
+    own = list(dict.fromkeys(tracker for session in reversed(sessions) for tracker in trackers_of(session)))
+    default = connection.dialect.default_schema_name
+    doomed: dict[Tracker, set[str]] = {}
+    for table, column, what in _targets(statement, parameter_sets):
+        hits = [
+            (tracker, binding)
+            for tracker in dict.fromkeys([*own, tracker_for(connection.engine.url, getattr(table, "name", ""))])
+            if tracker
+            for binding in tracker.bindings
+            if any(same_table(table, each, options, default) for each in binding.mapper.tables)
+            and (column is None or column.lower() in _guarded(binding))
+        ]
+        if not (followed := [hit for hit in hits if hit[0] in own]):
+            for tracker, _ in hits:
+                tracker.missed(f"{what} {table.name} outside a tracked session")
+            continue
+        model = followed[0][1].mapper.class_.__name__
+        if not isinstance(statement, Delete):
+            raise _refusal(f"A bulk UPDATE of {model}.{column}" if column else f"A bulk INSERT into {model}")
+        if not (followed := [(tracker, binding) for tracker, binding in followed if table in binding.mapper.tables]):
+            raise _refusal(f"A bulk DELETE from {model} through another Table object")
+        if schema_of(table, options) != schema_of(table, connection.get_execution_options()):
+            raise _refusal(f"A bulk DELETE from {model} with a schema_translate_map of its own")
+        require_transaction(connection)
+        for tracker, binding in followed:
+            places = Places(tracker.bindings, connection)
+            for each in parameter_sets:
+                doomed.setdefault(tracker, set()).update(places.matching(binding, statement.whereclause, each))
+    if doomed and (users := users_of(connection)):
+        users.doomed = clause, doomed
+
+
+def _after(connection: Connection, clause: Any, many: Any, one: Any, options: Parameters, result: Any) -> None:
+    if (users := users_of(connection)) and users.doomed and users.doomed[0] is clause:
+        doomed, users.doomed = users.doomed[1], None
+        for tracker, names in doomed.items():
+            session = [each for each in users.sessions if tracker in trackers_of(each)][-1]
+            journal = journal_for(session, tracker)
+            if gone := names - journal.places(connection, tracker.bindings, names).keys():
+                journal.add(Flushed(tracker.actor(), {}, {}, gone))
+            apply_if_committing(session)
+
+
+def _targets(statement: Any, parameter_sets: Sequence[Parameters]) -> Iterator[tuple[Any, str | None, str]]:
+    """Each table that is written, with the column if only that is, and the kind of statement."""
+    if not isinstance(statement, Update):
+        what = "An INSERT into" if isinstance(statement, Insert) else "A DELETE from"
+        yield getattr(statement.table, "element", statement.table), None, what  # behind an alias
+        return
+    for key in (*internals.assigned(statement), *set().union(*parameter_sets)):
+        if isinstance(key, ColumnClause) and key.table is not None:  # on MariaDB, it may be another table's
+            yield getattr(key.table, "element", key.table), key.name, "An UPDATE of a key or parent in"
         else:
-            yield from ((table, str(getattr(key, "key", key))) for table in find_tables(statement.table))
+            name = str(getattr(key, "key", key))
+            for table in find_tables(statement.table):
+                yield table, table.c[name].name if name in table.c else name, "An UPDATE of a key or parent in"
 
 
 def _guarded(binding: Binding) -> set[str]:
     columns = (column for name in binding.watched for column in binding.mapper.attrs[name].columns)
-    return {*binding.watched, *(column.key for column in columns)}
+    return {name.lower() for name in (*binding.watched, *(column.name for column in columns))}
 
 
 def _refusal(what: str) -> InvalidInputError:

@@ -6,29 +6,29 @@ that uses `acl.filter`, which must see them, or `acl.sync` makes them earlier.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any, Final, TypeVar
+from typing import TypeVar
 
-from sqlalchemy import Connection
-from sqlalchemy.exc import UnboundExecutionError
+from sqlalchemy import Connection, Engine
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util.concurrency import await_only, in_greenlet
 
-from acl_middleware.errors import StoreError
+from acl_middleware.errors import InvalidInputError, StoreError
+from acl_middleware.names import quoted
 from acl_middleware.runners import BLOCKING, LoopRunner, finish
-from acl_middleware.store import tables
 from acl_middleware.store.database import require_transaction, translated
+from acl_middleware.store.orm import tenants
 from acl_middleware.store.orm.bindings import Bindings
+from acl_middleware.store.orm.isolation import naming_level, past_snapshot
 from acl_middleware.store.orm.placing import Additions, Placer
+from acl_middleware.store.orm.rows import Places
 from acl_middleware.store.orm.timeline import Flushed, Staged, steps
-from acl_middleware.store.store import Store, wait_out
+from acl_middleware.store.store import wait_out
 from acl_middleware.store.writing.writer import Writer
 
 T = TypeVar("T")
-
-_A_WRITE: Final = tables.state.update()
 
 
 @dataclass(slots=True)
@@ -37,21 +37,21 @@ class _Progress:
 
     applied: int = 0
     failed: bool = False
+    place: str | None = None
+    """The store beside the rows that are entered but not applied."""
     additions: Additions = field(default_factory=Additions)
 
 
 class Journal:
-    """One store's changes in one transaction of a session."""
+    """One store's changes in one transaction of a session, whichever ACLs they come from."""
 
-    def __init__(self, store: Store, bindings: Bindings) -> None:
-        self._store = store
-        self._bindings = bindings
+    def __init__(self, bind: Engine | Connection) -> None:
+        self._bind = bind
+        self._bindings: list[Bindings] = []
         self._entries: list[Staged | Flushed] = []
         self._progress = _Progress()
         self._savepoints: dict[SessionTransaction, tuple[int, _Progress]] = {}
         self._wait = 0.0
-        self.awaits_flush = False
-        """A flush has written rows that are not entered here yet."""
 
     @property
     def pending(self) -> bool:
@@ -61,6 +61,19 @@ class Journal:
     def has_staged(self) -> bool:
         return any(isinstance(entry, Staged) for entry in self._entries[self._progress.applied :])
 
+    def include(self, bindings: Bindings) -> None:
+        if bindings not in self._bindings:
+            self._bindings.append(bindings)
+
+    def places(
+        self, connection: Connection, bindings: Bindings, names: Collection[str], deleted: Collection[str] = ()
+    ) -> dict[str, str]:
+        """Where rows that were just written belong."""
+        bound = {bindings.for_object(name) for name in (*names, *deleted)}
+        self._locate(connection, {table for binding in bound if binding for table in binding.mapper.tables})
+        with past_snapshot(connection):
+            return Places(bindings, connection).of(names)
+
     def add(self, entry: Staged | Flushed) -> None:
         self._entries.append(entry)
 
@@ -68,38 +81,54 @@ class Journal:
         if self._progress.failed:
             raise StoreError("An ACL change in this transaction has failed. Roll the session back first.")
 
-    def apply(self, session: Session) -> None:
+    def apply(self, connection: Connection) -> None:
         if self.pending:
-            self.write(session, None, lambda placer: None)
+            self.write(connection, None, lambda placer: None)
 
-    def write(self, session: Session, actor: str | None, work: Callable[[Placer], T]) -> T:
+    def write(self, connection: Connection, actor: str | None, work: Callable[[Placer], T]) -> T:
         """Make the pending changes, then do the work."""
         self.require_intact()
         progress, end = self._progress, len(self._entries)
         waiting = steps(self._entries[progress.applied :])
-        connection = self.connection(session)
+        bindings = Bindings.joined(self._bindings)
         progress.failed = True
-        with translated():
+        with translated(), naming_level(connection), past_snapshot(connection):
             require_transaction(connection)
-            writer = Writer(connection, self._store.policy, actor)
-            placer = Placer(writer, self._bindings, progress.additions)
+            # A staged change may name a row that this transaction has only read.
+            stores = {step.store for step in waiting if step.store}
+            named = (each for step in waiting if step.store for change in step.items for each in change.arguments)
+            bound = {bindings.for_object(name) for name in named if isinstance(name, str)}
+            place = self._locate(connection, {table for each in bound if each for table in each.mapper.tables})
+            tenants.require_untranslated(connection, place)
+            for store in stores:
+                tenants.require_home(store.database, place)
+            writer = Writer(connection, bindings.policy, actor)
+            placer = Placer(writer, bindings, progress.additions)
             for step in waiting:
                 writer.ledger.actor = step.actor
+                writer.use(step.store.policy if step.store else bindings.policy)
                 getattr(placer, step.kind)(step.items)
             placer.settle()
             writer.ledger.actor = actor
             result = work(placer)
             self._wait = max(self._wait, writer.close())
-        progress.failed, progress.applied = False, end
+        progress.failed, progress.applied, progress.place = False, end, None
         return result
 
     def connection(self, session: Session) -> Connection:
-        """Of a session's databases, the one that takes writes to the bound models."""
-        arguments: dict[str, Any] = {"clause": _A_WRITE, "mapper": next((b.mapper for b in self._bindings), None)}
-        try:
-            return session.connection(arguments)
-        except UnboundExecutionError:  # one bind for each model, and no model is bound here
-            return session.connection({"bind": self._store.database.engine})
+        return session.connection({"bind": self._bind})
+
+    def _locate(self, connection: Connection, bound: Collection[object]) -> str:
+        progress = self._progress
+        failed, progress.failed = progress.failed, True  # the rows are written, and must not commit if this raises
+        place = tenants.locate(connection, bound)
+        if self.pending and progress.place not in (None, place):
+            raise InvalidInputError(
+                f"This transaction changed tracked rows in {quoted(progress.place)}, and has moved to {quoted(place)}. "
+                "Commit before you switch to another tenant."
+            )
+        progress.failed, progress.place = failed, place
+        return place
 
     def savepoint_begun(self, savepoint: SessionTransaction) -> None:
         self._savepoints[savepoint] = len(self._entries), deepcopy(self._progress)
@@ -108,12 +137,12 @@ class Journal:
         length, progress = self._savepoints.pop(savepoint, (0, _Progress()))
         if not committed:
             del self._entries[length:]
-            self._progress, self.awaits_flush = progress, False
+            self._progress = progress
 
     def committed(self) -> None:
         """Wait until every process sees the changes."""
         if in_greenlet():
-            await_only(wait_out(LoopRunner(self._store.database.engine), self._wait))
+            await_only(wait_out(LoopRunner(self._bind.engine), self._wait))
         else:
             finish(wait_out(BLOCKING, self._wait))
         if self.pending:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -10,8 +11,9 @@ from sqlalchemy import ColumnElement, and_, func, select
 from acl_middleware.errors import ConflictError
 from acl_middleware.names import ROOT, quoted
 from acl_middleware.store.changes import DEFAULT_PARENT, Change
+from acl_middleware.store.orm import tenants
 from acl_middleware.store.orm.bindings import Binding, Bindings
-from acl_middleware.store.orm.rows import Places
+from acl_middleware.store.orm.rows import Places, unseen_parent
 from acl_middleware.store.tables import objects
 from acl_middleware.store.writing.sql import BATCH
 from acl_middleware.store.writing.tree import Stored
@@ -86,9 +88,12 @@ class Placer:
         if self._parked:
             raise _cycle(min(self._parked))
 
-    def sync(self) -> SyncReport:
+    def sync(self, bindings: Bindings | None = None) -> SyncReport:
+        """`bindings` are one ACL's own, where several share the transaction."""
+        bindings = bindings or self._bindings
+        tenants.locate(self._writer.sql.connection, {table for each in bindings for table in each.mapper.tables})
         self._added = self._moved = self._removed = 0
-        rows = dict.fromkeys(self._bindings, 0)
+        rows = dict.fromkeys(bindings, 0)
         for binding in rows:
             for page in self._places.pages(binding, BATCH):
                 rows[binding] += len(page)
@@ -147,6 +152,8 @@ class Placer:
             unknown = {p for p in latest.values() if p not in wanted and not self._tree.find(p)}
             found = self._places.of(unknown)
             gone = {parent for parent in unknown if parent not in found and self._bindings.covers(parent)}
+            if unseen := [name for name, parent in latest.items() if parent in gone and self._may_hide(parent)]:
+                raise unseen_parent(unseen[0])
             wanted |= {name: ROOT for name, parent in latest.items() if parent in gone} | found
             latest = found
         return wanted
@@ -177,7 +184,9 @@ class Placer:
             children = [child for child in self._tree.children(level) if child.name not in doomed]
             alive = self._places.of(child.name for child in children)
             orphans |= alive
-            level = [child for child in children if child.name not in alive]
+            missing = [child for child in children if child.name not in alive]
+            orphans |= {child.name: ROOT for child in missing if self._may_live_unseen(child.name)}
+            level = [child for child in missing if child.name not in orphans]
             doomed.update((child.name, child) for child in level)
         for name in orphans:
             self._move(name, ROOT)
@@ -187,7 +196,21 @@ class Placer:
             self._staged.difference_update(doomed)
         return orphans
 
+    def _may_hide(self, name: str) -> bool:
+        return (binding := self._bindings.for_object(name)) is not None and self._places.may_hide(binding.mapper)
+
+    def _may_live_unseen(self, child: str) -> bool:
+        binding = self._bindings.for_object(child)
+        return not (binding and binding.link and binding.link.dies_with_parent) and self._may_hide(child)
+
     def _remove_rowless(self, binding: Binding) -> None:
+        if self._places.may_hide(binding.mapper):
+            logging.getLogger("acl_middleware").warning(
+                "sync has kept the %s objects whose rows it cannot find, because row-level security or a view may be "
+                "hiding those. Run it as a role that sees the whole table, or remove them with acl.remove_object.",
+                binding.controller,
+            )
+            return
         last, page = "", select(objects.c.name).order_by(objects.c.name).limit(BATCH)
         while names := [row[0] for row in self._writer.sql.rows(page.where(_objects_of(binding, last)))]:
             last = names[-1]

@@ -10,19 +10,27 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Select,
+    Table,
     and_,
     inspect,
     literal,
     select,
+    text,
     tuple_,
     type_coerce,
 )
-from sqlalchemy.orm import Session, aliased, scoped_session, with_polymorphic
+from sqlalchemy.orm import Mapper, Session, aliased, scoped_session, with_polymorphic
 
-from acl_middleware.names import ROOT
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.names import ROOT, quoted
 from acl_middleware.store.database import Database, translated
-from acl_middleware.store.orm.bindings import Binding, Bindings, discriminator, key_attributes
+from acl_middleware.store.orm import tenants
+from acl_middleware.store.orm.bindings import Binding, Bindings, ParentLink, discriminator, key_attributes
 from acl_middleware.store.writing.sql import batches
+
+_HIDES_ROWS = text(
+    "SELECT relkind NOT IN ('r', 'p') OR row_security_active(oid) FROM pg_class WHERE oid = to_regclass(:name)"
+)
 
 
 class RowLoader:
@@ -35,13 +43,13 @@ class RowLoader:
     def load(self, names: Sequence[str], attached: bool) -> dict[str, Any]:
         if attached and (session := self._current_session()) is not None:
             with translated(), session.no_autoflush:
-                return self._load(session, names)
+                return self._load(session, names, True)
         with self._database.reading() as connection:
             # Else the session would begin and roll back, on a connection that a pool may share with the application.
             if not connection.in_transaction():
                 connection.begin()
             with Session(connection, join_transaction_mode="rollback_only") as own:
-                return self._load(own, names)
+                return self._load(own, names, False)
 
     def _current_session(self) -> Session | None:
         try:
@@ -49,10 +57,16 @@ class RowLoader:
         except RuntimeError:  # Flask-SQLAlchemy, outside an application context
             return None
 
-    def _load(self, session: Session, names: Sequence[str]) -> dict[str, Any]:
+    def _load(self, session: Session, names: Sequence[str], attached: bool) -> dict[str, Any]:
         found = {}
         for binding, condition in conditions_for(self._bindings, names):
-            for row in session.scalars(select(with_polymorphic(binding.mapper, "*")).where(condition)).unique():
+            query = select(with_polymorphic(binding.mapper, "*")).where(condition)
+            connection = session.connection({"mapper": binding.mapper, "clause": query})
+            place = tenants.locate(connection, binding.mapper.tables)
+            # A session may keep the model in a database that has no store, as a replica or one of several binds.
+            if attached and connection.engine.url.database == self._database.engine.url.database:
+                tenants.require_home(self._database, place)
+            for row in session.scalars(query).unique():
                 # By its own name, because the application's collation may take "abc" for "ABC".
                 found[self._bindings.name_of(row)] = row
         return found
@@ -64,6 +78,22 @@ class Places:
     def __init__(self, bindings: Bindings, connection: Connection) -> None:
         self._bindings = bindings
         self._connection = connection
+        self._hidden: dict[Mapper[Any], bool] = {}
+
+    def may_hide(self, mapper: Mapper[Any]) -> bool:
+        """Whether a row that cannot be found may still exist: behind row-level security, a view or a mapped query."""
+        if mapper not in self._hidden:
+            self._hidden[mapper] = any(self._hides_rows(each.local_table) for each in mapper.iterate_to_root())
+        return self._hidden[mapper]
+
+    def _hides_rows(self, table: object) -> bool:
+        connection, options = self._connection, self._connection.get_execution_options()
+        if not isinstance(table, Table):
+            return True
+        if connection.dialect.name == "postgresql":
+            return bool(connection.scalar(_HIDES_ROWS, {"name": tenants.qualified(connection, table, options)}))
+        views = inspect(connection).get_view_names(tenants.schema_of(table, options))
+        return table.name.lower() in map(str.lower, views)
 
     def of(self, names: Iterable[str]) -> dict[str, str]:
         """The parent of each of these objects that has a row."""
@@ -92,7 +122,7 @@ class Places:
     def _own_rows(self, binding: Binding) -> Select[Any]:
         model = binding.mapper.class_
         query = select(*_keys(model)).select_from(model)
-        if (kinds := self._bindings.under(binding.mapper)[binding]) is not None:
+        if (kinds := binding.bindings.under(binding.mapper)[binding]) is not None:
             query = query.where(discriminator(model).in_(kinds))
         return query
 
@@ -110,13 +140,16 @@ class Places:
 
     def _read(self, binding: Binding, rows: Iterable[Any]) -> Iterator[tuple[str, str]]:
         width, link = len(binding.key_attributes), binding.link
-        parents = self._bindings.under(link.mapper) if link else {}
+        parents = binding.bindings.under(link.mapper) if link else {}
         named: dict[tuple[Any, ...], str] = {}
         for row in map(tuple, rows):
             name, parent = binding.name(row[:width]), binding.default_parent
             if link and row[width] is not None:
                 reference = row[width + 1 :]
-                parent = named.get(reference) or named.setdefault(reference, _parent_name(parents, reference))
+                if reference[0] is None and self.may_hide(link.mapper):
+                    parent = _hidden_parent(name, link, parents, row[width])
+                else:
+                    parent = named.get(reference) or named.setdefault(reference, _parent_name(parents, reference))
             # A row that is its own parent is a common way to mark the top of a tree.
             yield name, binding.default_parent if parent == name else parent
 
@@ -127,6 +160,21 @@ def _parent_name(candidates: Mapping[Binding, list[Any] | None], values: Sequenc
         if values[0] is not None and (kinds is None or values[-1] in kinds):
             return binding.name(values[: len(binding.key_attributes)])
     return ROOT
+
+
+def _hidden_parent(name: str, link: ParentLink, candidates: Mapping[Binding, list[Any] | None], key: Any) -> str:
+    """By the foreign key alone. Under ROOT, the row would shed its parent's denies."""
+    for binding, kinds in candidates.items():
+        if kinds is None and binding.key_attributes == tuple(theirs for _, theirs in link.pairs) == (link.pairs[0][1],):
+            return binding.name([key])
+    raise unseen_parent(name)
+
+
+def unseen_parent(name: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"The parent of {quoted(name)} cannot be found, and row-level security or a view may be hiding it. "
+        "Use a session that sees the parent's row."
+    )
 
 
 def _keys(entity: Any) -> list[Any]:

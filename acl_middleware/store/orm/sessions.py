@@ -2,34 +2,42 @@
 
 The listeners for a transaction's life are on `Session` itself. A change may first be staged from one of the
 application's own listeners, in the middle of a commit, and it would then be too late to listen for that commit.
-They do nothing to a session that has no journal.
+They write nothing for a session that has no journal.
 """
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Final
+from weakref import WeakKeyDictionary
 
-from sqlalchemy import event
+from sqlalchemy import Connection, Engine, Transaction, event
+from sqlalchemy.exc import UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_session
-from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, scoped_session
+from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTransaction, scoped_session
 from sqlalchemy.util.concurrency import in_greenlet
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
+from acl_middleware.store import tables
 from acl_middleware.store.changes import Change
 from acl_middleware.store.listing.clause import has_filter
-from acl_middleware.store.orm.bindings import Bindings
+from acl_middleware.store.orm import internals
+from acl_middleware.store.orm.bindings import Binding
 from acl_middleware.store.orm.journal import Journal
 from acl_middleware.store.orm.timeline import Staged, Unsaved
+from acl_middleware.store.orm.trackers import Tracker
 from acl_middleware.store.store import Store
 from acl_middleware.store.verbs import Verbs
 
 AnySession = Session | AsyncSession | scoped_session[Any] | async_scoped_session[Any]
 
 _KEY: Final = "acl_middleware.transaction"
+_USERS: Final = "acl_middleware_users"
+_A_WRITE: Final = tables.state.update()
 
 
 def plain_session(session: object) -> Session:
@@ -47,31 +55,13 @@ def can_block(session: Session) -> bool:
     return in_greenlet() or async_session(session) is None
 
 
-class Sessions:
-    """Keeps a journal in each session that has changes for this store."""
-
-    def __init__(self, store: Store, bindings: Bindings, actor: Callable[[], str | None]) -> None:
-        self.store = store
-        self.bindings = bindings
-        self.actor = actor
-        _listen()
-
-    def journal(self, session: Session) -> Journal:
-        if not session.in_transaction():
-            session.begin()  # as `session.add` does, so that a rollback has something to end
-        journals = _transaction(session).journals
-        if self not in journals:
-            journals[self] = Journal(self.store, self.bindings)
-            watch_queries(session)
-        return journals[self]
-
-
 class Staging(Verbs[None]):
     """The write verbs, staged on a session: they take effect when it commits."""
 
-    def __init__(self, sessions: Sessions, session: Session) -> None:
-        super().__init__(sessions.bindings)
-        self._sessions = sessions
+    def __init__(self, store: Store, tracker: Tracker, session: Session) -> None:
+        super().__init__(tracker.bindings)
+        self._store = store
+        self._tracker = tracker
         self._session = session
 
     def _object(self, obj: object) -> Any:
@@ -83,14 +73,48 @@ class Staging(Verbs[None]):
     def _submit(self, change: Change) -> None:
         if _KEY in self._session.info and _transaction(self._session).committed:
             raise InvalidInputError("The session has committed. Stage ACL changes before that, or call acl directly.")
-        entry = Staged(self._sessions.actor(), change)
-        self._sessions.journal(self._session).add(entry)
+        journal_for(self._session, self._tracker).add(Staged(self._tracker.actor(), change, self._store))
         apply_if_committing(self._session)
 
 
 @dataclass(slots=True)
+class Rows:
+    inserted: list[tuple[Binding, Any]] = field(default_factory=list)
+    moved: set[str] = field(default_factory=set)
+    deleted: set[str] = field(default_factory=set)
+
+
+@dataclass(slots=True)
+class Flush:
+    context: UOWTransaction
+    rows: dict[Tracker, Rows]
+    written: bool = False
+
+    @property
+    def running(self) -> bool:
+        return internals.is_writing(self.context)
+
+
+@dataclass(slots=True)
+class Users:
+    """Who is at work on a connection. In test suites, several sessions often are."""
+
+    sessions: WeakKeyDictionary[Session, None] = field(default_factory=WeakKeyDictionary)
+    """The one that was used last comes last."""
+    journals: dict[Journal, Transaction | None] = field(default_factory=dict)
+    """Each with the connection's transaction, which must not commit without it."""
+    doomed: tuple[object, dict[Tracker, set[str]]] | None = None
+    """The DELETE that is running, and the objects of the rows that it matches."""
+
+
+@dataclass(slots=True)
 class _Transaction:
-    journals: dict[Sessions, Journal] = field(default_factory=dict)
+    journals: dict[Engine | Connection, Journal] = field(default_factory=dict)
+    """One for each database, however many ACLs write to it."""
+    joined: dict[Connection, Transaction | None] = field(default_factory=dict)
+    """The transaction, or the savepoint, in which the session works on each connection."""
+    flush: Flush | None = None
+    rolled_back: bool = False
     committing: bool = False
     announced: SessionTransaction | None = None
     """The savepoint that was open at the last `before_commit`."""
@@ -98,28 +122,106 @@ class _Transaction:
     """Whether the savepoint or transaction that ends next has committed."""
 
 
+def journal_for(session: Session, tracker: Tracker) -> Journal:
+    if not session.in_transaction():
+        session.begin()  # as `session.add` does, so that a rollback has something to end
+    try:  # of a session's databases, the one that takes writes to the bound models
+        bind = session.get_bind(mapper=next((b.mapper for b in tracker.bindings), None), clause=_A_WRITE)
+    except UnboundExecutionError:  # one bind for each model, and no model is bound here
+        if (store := tracker.store()) is None:
+            raise
+        bind = store.database.engine
+    transaction = _transaction(session)
+    if (journal := transaction.journals.get(bind)) is None:
+        journal = transaction.journals[bind] = Journal(bind)
+        watch_queries(session)
+        for connection in [bind] if isinstance(bind, Connection) else transaction.joined:
+            _attach(transaction, connection)
+    journal.include(tracker.bindings)
+    return journal
+
+
+def users_of(connection: Connection) -> Users | None:
+    found: Users | None = connection.get_execution_options().get(_USERS)
+    return found
+
+
+def current_flush(session: Session) -> Flush | None:
+    return _transaction(session).flush if _KEY in session.info else None
+
+
+def begin_flush(session: Session, flush: Flush | None) -> None:
+    _transaction(session).flush = flush
+
+
+def listen_last(session: Session, name: str, listener: Callable[..., None]) -> None:
+    """On the session itself, which puts it after the listeners that the application has on the class."""
+    if listener not in getattr(session.dispatch, name):
+        event.listen(session, name, listener)
+
+
 def watch_queries(session: Session) -> None:
-    # On the session itself, so that it runs after the application's listeners, which may add a filter.
-    if _before_query not in session.dispatch.do_orm_execute:
-        event.listen(session, "do_orm_execute", _before_query)
+    listen_last(session, "do_orm_execute", _before_query)  # the application's listeners may add a filter
 
 
-def apply_if_committing(session: Session, *_: object) -> None:
+def apply_if_committing(session: Session) -> None:
     """Once the commit has begun, no later moment is certain, except the end of a flush that is still to come."""
     transaction: _Transaction | None = session.info.get(_KEY)
-    if transaction and transaction.committing and transaction.journals and can_block(session):
-        for journal in list(transaction.journals.values()):
-            if journal.pending and not journal.awaits_flush and not _unflushed(session):
-                journal.apply(session)
+    if not (transaction and transaction.committing and transaction.journals and can_block(session)):
+        return
+    if (flush := transaction.flush) and flush.written and flush.running:  # its rows are not entered yet
+        return
+    for journal in list(transaction.journals.values()):
+        if journal.pending and not _unflushed(session):
+            journal.apply(journal.connection(session))
 
 
 @cache
-def _listen() -> None:
+def listen() -> None:
+    event.listen(Session, "after_begin", _after_begin)
     event.listen(Session, "before_commit", _before_commit)
-    event.listen(Session, "after_flush_postexec", apply_if_committing)
     event.listen(Session, "after_commit", _after_commit)
+    event.listen(Session, "after_rollback", _after_rollback)
     event.listen(Session, "after_transaction_create", _after_transaction_create)
     event.listen(Session, "after_transaction_end", _after_transaction_end)
+    event.listen(Engine, "commit", _before_connection_commits)
+    event.listen(Engine, "prepare_twophase", _before_connection_commits)
+    event.listen(Engine, "commit_twophase", _before_connection_commits)
+
+
+def _users(connection: Connection) -> Users:
+    if (users := users_of(connection)) is None:
+        # Held by the connection: a table of ours would keep one that is never closed out of its pool for good.
+        connection.execution_options(**{_USERS: (users := Users())})
+    return users
+
+
+def _attach(transaction: _Transaction, connection: Connection) -> None:
+    if journal := transaction.journals.get(connection) or transaction.journals.get(connection.engine):
+        _users(connection).journals[journal] = connection.get_transaction()
+
+
+def _after_begin(session: Session, begun: SessionTransaction, connection: Connection) -> None:
+    if begun.parent is None:
+        transaction = _transaction(session)
+        transaction.joined[connection] = connection.get_nested_transaction() or connection.get_transaction()
+        _users(connection).sessions[session] = None
+        _attach(transaction, connection)
+
+
+def _before_connection_commits(connection: Connection, *_: object) -> None:
+    """The application may commit the connection itself, and the rows that its sessions have flushed with it."""
+    if (users := users_of(connection)) is None:
+        return
+    try:
+        for journal, transaction in list(users.journals.items()):
+            if transaction is connection.get_transaction():
+                journal.require_intact()
+                journal.apply(connection)
+    except BaseException:
+        if not connection.invalidated:
+            connection.connection.rollback()  # after a failed commit, SQLAlchemy's own rollback sends nothing
+        raise
 
 
 def _transaction(session: Session) -> _Transaction:
@@ -151,6 +253,11 @@ def _after_commit(session: Session) -> None:
     _transaction(session).committed = True
 
 
+def _after_rollback(session: Session) -> None:
+    if _KEY in session.info and not session.in_nested_transaction():
+        _transaction(session).rolled_back = True
+
+
 def _after_transaction_create(session: Session, created: SessionTransaction) -> None:
     if created.nested:
         for journal in _journals(session):
@@ -167,17 +274,51 @@ def _after_transaction_end(session: Session, ended: SessionTransaction) -> None:
         transaction.committed = False
     elif ended.parent is None:
         del session.info[_KEY]
+        for bind, journal in transaction.journals.items():
+            if isinstance(bind, Connection):
+                _users(bind).journals.pop(journal, None)
+                if _outlives(session, transaction, bind):
+                    _hand_over(journal, bind)
+        for connection in transaction.joined:
+            _users(connection).sessions.pop(session, None)
         if transaction.committed:
             for journal in transaction.journals.values():
                 journal.committed()
 
 
+def _outlives(session: Session, transaction: _Transaction, connection: Connection) -> bool:
+    """Whether a session that was closed has left its work in the application's transaction."""
+    if transaction.committed or transaction.rolled_back:
+        return False
+    if connection in transaction.joined:
+        return bool((joined := transaction.joined[connection]) and joined.is_active)
+    mode = session.join_transaction_mode
+    shares = mode == "rollback_only" or (mode == "conditional_savepoint" and not connection.in_nested_transaction())
+    return shares and connection.in_transaction()
+
+
+def _hand_over(journal: Journal, connection: Connection) -> None:
+    try:
+        journal.require_intact()
+        journal.apply(connection)
+    except Exception as error:
+        # Not raised: a session is often closed on the way to a rollback.
+        _users(connection).journals[journal] = connection.get_transaction()
+        logging.getLogger("acl_middleware").warning("A closed session's transaction can no longer commit: %s", error)
+
+
 def _before_query(state: ORMExecuteState) -> None:
     session = state.session
+    for connection in _transaction(session).joined if _KEY in session.info else ():
+        sessions = _users(connection).sessions
+        sessions[session] = sessions.pop(session, None)
     behind = any(journal.pending for journal in _journals(session)) or (session.autoflush and _unflushed(session))
     # A query made by one of the flush's own listeners cannot flush.
-    if behind and not session._flushing and has_filter(state.statement):
+    if not behind or internals.in_flush(session):
+        return
+    if has_filter(state.statement, lambda: session.get_bind(**state.bind_arguments).dialect):
         if session.autoflush or any(journal.has_staged for journal in _journals(session)):
             session.flush()
         for journal in _journals(session):
-            journal.apply(session)
+            if journal.pending:
+                journal.apply(journal.connection(session))

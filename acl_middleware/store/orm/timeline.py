@@ -18,6 +18,7 @@ from sqlalchemy import inspect
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.store.changes import Change
 from acl_middleware.store.orm.bindings import Binding
+from acl_middleware.store.store import Store
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +39,8 @@ class Unsaved:
 class Staged(NamedTuple):
     actor: str | None
     change: Change
+    store: Store
+    """That of the ACL which staged it."""
 
 
 class Flushed(NamedTuple):
@@ -54,12 +57,13 @@ class Step(NamedTuple):
     kind: Literal["staged", "inserted", "moved", "deleted"]
     """The name of the `Placer` method that takes the items."""
     items: list[Any]
+    store: Store | None = None
 
 
 def steps(entries: Sequence[Staged | Flushed]) -> list[Step]:
     """Like neighbours are joined, so that a loop with a flush in each round still writes in batches."""
-    runs = groupby((step for step in _merged(entries) if step.items), key=lambda step: (step.actor, step.kind))
-    return [Step(actor, kind, [item for step in run for item in step.items]) for (actor, kind), run in runs]
+    runs = groupby((s for s in _merged(entries) if s.items), key=lambda step: (step.actor, step.kind, step.store))
+    return [Step(actor, kind, [i for step in run for i in step.items], store) for (actor, kind, store), run in runs]
 
 
 def _merged(entries: Sequence[Staged | Flushed]) -> Iterator[Step]:
@@ -68,9 +72,9 @@ def _merged(entries: Sequence[Staged | Flushed]) -> Iterator[Step]:
 
     def release(position: int) -> Iterator[Step]:
         while held and held[0][0] <= position:
-            actor, change = held.popleft()[1]
+            actor, change, store = held.popleft()[1]
             arguments = tuple(each.name() if isinstance(each, Unsaved) else each for each in change.arguments)
-            yield Step(actor, "staged", [change._replace(arguments=arguments)])
+            yield Step(actor, "staged", [change._replace(arguments=arguments)], store)
 
     for position, entry in enumerate(entries):
         if isinstance(entry, Staged):

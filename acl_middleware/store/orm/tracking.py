@@ -1,183 +1,126 @@
-"""Noticing what a session does to bound rows."""
+"""Noticing what a flush does to bound rows. One set of listeners, on `Session` itself, serves every ACL."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Set
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator
+from functools import cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection, event, inspect
-from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker
-from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTransaction, scoped_session, sessionmaker
+from sqlalchemy import event, inspect
+from sqlalchemy.orm import InstanceState, Session, SessionTransaction, UOWTransaction
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
+from acl_middleware.store.orm import bulk, sessions, tenants
 from acl_middleware.store.orm.bindings import Binding
-from acl_middleware.store.orm.bulk import UNTRACKED, BulkGuard
-from acl_middleware.store.orm.rows import Places
-from acl_middleware.store.orm.sessions import Sessions, apply_if_committing, watch_queries
+from acl_middleware.store.orm.journal import Journal
+from acl_middleware.store.orm.sessions import Flush, Rows, current_flush, journal_for
 from acl_middleware.store.orm.timeline import Flushed
+from acl_middleware.store.orm.trackers import Tracker, tracker_for, trackers_of
 
 
-@dataclass(slots=True)
-class _Flush:
-    context: UOWTransaction
-    inserted: list[tuple[Binding, Any]] = field(default_factory=list)
-    moved: set[str] = field(default_factory=set)
-    deleted: set[str] = field(default_factory=set)
+@cache
+def listen() -> None:
+    event.listen(Session, "after_transaction_create", _watch)
+    event.listen(Session, "before_flush", _before_flush)
+    event.listen(Session, "after_flush", _after_writes)
+    event.listen(Session, "pending_to_persistent", _note_insert)
+    event.listen(Session, "persistent_to_deleted", _note_delete)
+    event.listen(Session, "after_flush_postexec", _after_flush)
+    sessions.listen()
+    bulk.listen()
+    tenants.listen()
 
-    @property
-    def running(self) -> bool:
-        transaction = getattr(self.context, "transaction", None)  # none if there was nothing to flush
-        return transaction is not None and transaction.is_active
+
+def _watch(session: Session, transaction: SessionTransaction) -> None:
+    if transaction.parent is None and trackers_of(session):
+        sessions.watch_queries(session)
+        # A parent given as an SQL expression leaves no history once it is written.
+        sessions.listen_last(session, "before_flush", _note_updates)
 
 
-class Tracker:
-    def __init__(self, sessions: Sessions) -> None:
-        self.sessions = sessions
-        self._bindings = sessions.bindings
-        self._flush_key, self._guards_key = (self, "flush"), (self, "guards")
-        self._targets: dict[Any, dict[str, Callable[..., None]]] = {}
-        self._guards: WeakKeyDictionary[Connection, BulkGuard] = WeakKeyDictionary()
-        self._listeners: dict[str, Callable[..., None]] = {
-            "after_transaction_create": lambda session, transaction: watch_queries(session),
-            "after_begin": self._guard_connection,
-            "do_orm_execute": self._before_statement,
-            "after_transaction_end": self._release_connections,
-            "before_flush": self._before_flush,
-            "after_flush": self._after_writes,
-            "pending_to_persistent": self._note_insert,
-            "persistent_to_deleted": self._note_delete,
-            "after_flush_postexec": self._after_flush,
-        }
+def _before_flush(session: Session, context: UOWTransaction, instances: object) -> None:
+    if trackers := trackers_of(session):
+        sessions.begin_flush(session, Flush(context, {tracker: Rows() for tracker in trackers}))
 
-    def track(self, factory: object) -> None:
-        target = _event_target(factory)
-        if target in self._targets:
-            return
-        if isinstance(target, Session) and target.in_transaction():
-            raise InvalidInputError("Track a session before its transaction begins.")
-        # Each target gets its own functions, because SQLAlchemy 2.0 cannot remove one that two classes share.
-        self._targets[target] = {name: partial(listener) for name, listener in self._listeners.items()}
-        for name, listener in self._targets[target].items():
-            event.listen(target, name, listener)
 
-    def stop(self) -> None:
-        while self._targets:
-            target, listeners = self._targets.popitem()
-            for name, listener in listeners.items():
-                event.remove(target, name, listener)
+def _after_writes(session: Session, context: UOWTransaction) -> None:
+    if flush := current_flush(session):
+        flush.written = True
+        _note_updates(session)  # by now, relationships have set their foreign keys
+        _log_other_models(session, flush)
 
-    # Statements outside a flush
 
-    def _guard_connection(self, session: Session, transaction: SessionTransaction, connection: Connection) -> None:
-        if (guard := self._guards.get(connection)) is None:
-            guard = BulkGuard(connection, self._bindings, self._is_flushing, self._rows_deleted)
-            self._guards[connection] = guard
-        guard.join(session)
-        session.info.setdefault(self._guards_key, set()).add(guard)
+def _bound(flush: Flush, state: InstanceState[Any]) -> Iterator[tuple[Binding, Rows]]:
+    return ((binding, rows) for tracker, rows in flush.rows.items() if (binding := tracker.bindings.of(state.mapper)))
 
-    def _before_statement(self, state: ORMExecuteState) -> None:
-        for guard in state.session.info.get(self._guards_key, ()):
-            guard.join(state.session)
-        if state.is_update and state.execution_options.get(UNTRACKED):
-            # An UPDATE by primary key passes on only the statement's own options.
-            state.statement = state.statement.execution_options(**{UNTRACKED: True})
 
-    def _release_connections(self, session: Session, transaction: SessionTransaction) -> None:
-        if transaction.parent is None:
-            session.info.pop(self._flush_key, None)
-            for guard in session.info.pop(self._guards_key, ()):
-                guard.leave(session)
+def _note_updates(session: Session, *_: object) -> None:
+    if (flush := current_flush(session)) is None:
+        return
+    for state in map(inspect, session.dirty):
+        for binding, rows in _bound(flush, state):
+            changed = {name for name in binding.watched if state.attrs[name].history.has_changes()}
+            if changed & binding.identifying:
+                raise InvalidInputError(
+                    f"The key and the type of a tracked row cannot change, as its grants hang on them: "
+                    f"{quoted(binding.spell(state.identity))}. Add a new row, and delete this one."
+                )
+            if changed:
+                rows.moved.add(binding.spell(state.identity))
 
-    def _is_flushing(self, session: Session) -> bool:
-        return self._flush_key in session.info and session.info[self._flush_key].running
 
-    def _rows_deleted(self, session: Session, names: Set[str]) -> None:
-        self._enter(session, {}, {}, names)
+def _log_other_models(session: Session, flush: Flush) -> None:
+    """Those that write a tracked table, but that none of this session's trackers has bound."""
+    for model in {type(each) for group in (session.new, session.dirty, session.deleted) for each in group}:
+        mapper: Any = inspect(model)
+        if not any(b.mapper.base_mapper is mapper.base_mapper for each in flush.rows for b in each.bindings):
+            for table in mapper.tables:
+                tracker = tracker_for(session.get_bind(mapper).engine.url, table.name)
+                if tracker and any(bulk.same_table(table, b.mapper.local_table) for b in tracker.bindings):
+                    tracker.missed(f"A change to the table {table.name} through the model {model.__name__}")
 
-    # Flushes
 
-    def _before_flush(self, session: Session, context: UOWTransaction, instances: object) -> None:
-        session.info[self._flush_key] = _Flush(context)
-        self._note_updates(session)  # a parent given as an SQL expression leaves no history behind
-
-    def _after_writes(self, session: Session, context: UOWTransaction) -> None:
-        self._note_updates(session)  # by now, relationships have set their foreign keys
-        self.sessions.journal(session).awaits_flush = True
-
-    def _note_updates(self, session: Session) -> None:
-        for instance in session.dirty:
-            state = inspect(instance)
-            if binding := self._bindings.of(state.mapper):
-                changed = {name for name in binding.watched if state.attrs[name].history.has_changes()}
-                if changed & binding.identifying:
-                    raise InvalidInputError(
-                        f"The key and the type of a tracked row cannot change, as its grants hang on them: "
-                        f"{quoted(binding.spell(state.identity))}. Add a new row, and delete this one."
-                    )
-                if changed:
-                    session.info[self._flush_key].moved.add(binding.spell(state.identity))
-
-    def _note_insert(self, session: Session, instance: Any) -> None:
-        if binding := self._binding(instance):
+def _note_insert(session: Session, instance: Any) -> None:
+    if flush := current_flush(session):
+        for binding, rows in _bound(flush, state := inspect(instance)):
             # Named later, because an error raised here would leave the identity map half updated.
-            session.info[self._flush_key].inserted.append((binding, inspect(instance).identity))
-
-    def _note_delete(self, session: Session, instance: Any) -> None:
-        # The event also comes outside a flush, when a bulk delete updates the session.
-        if (binding := self._binding(instance)) and self._is_flushing(session):
-            session.info[self._flush_key].deleted.add(binding.spell(inspect(instance).identity))
-
-    def _after_flush(self, session: Session, context: UOWTransaction) -> None:
-        flush: _Flush | None = session.info.pop(self._flush_key, None)
-        if flush is None:  # the session is tracked twice over, through its class and a base of it
-            return
-        journal, places = self.sessions.journal(session), {}
-        inserted = [binding.name(key) for binding, key in flush.inserted]
-        if inserted or flush.moved:
-            places = Places(self._bindings, journal.connection(session)).of([*inserted, *flush.moved])
-        if lost := [name for name in inserted if name not in places]:
-            raise InvalidInputError(
-                f"The new row {quoted(lost[0])} cannot be found again: the database holds another key or type for it."
-            )
-        moved = {name: places[name] for name in sorted(flush.moved) if name in places}
-        journal.awaits_flush = False
-        self._enter(session, {name: places[name] for name in inserted}, moved, flush.deleted)
-
-    def _enter(
-        self, session: Session, inserted: Mapping[str, str], moved: Mapping[str, str], deleted: Set[str]
-    ) -> None:
-        if inserted or moved or deleted:
-            entry = Flushed(self.sessions.actor(), inserted, moved, deleted)
-            self.sessions.journal(session).add(entry)
-        apply_if_committing(session)
-
-    def _binding(self, instance: Any) -> Binding | None:
-        return self._bindings.of(inspect(instance).mapper)
+            rows.inserted.append((binding, state.identity))
 
 
-def _event_target(factory: object) -> Any:
-    """The session class, or the one session, on which SQLAlchemy takes listeners."""
-    if isinstance(factory, scoped_session | async_scoped_session):
-        factory = factory.session_factory
-    if isinstance(factory, async_sessionmaker):
-        base = factory.kw.get("sync_session_class") or factory.class_.sync_session_class
-        if isinstance(base, type) and not getattr(base, "_acl_own_class", False):
-            # A class of its own, so that other factories' sessions are left alone.
-            base = type(base.__name__, (base,), {"_acl_own_class": True})
-            factory.configure(sync_session_class=base)
-        factory = base
-    if isinstance(factory, sessionmaker):
-        return factory.class_
-    if isinstance(factory, AsyncSession):
-        return factory.sync_session
-    if isinstance(factory, type) and issubclass(factory, AsyncSession):
-        return factory.sync_session_class
-    if isinstance(factory, Session) or (isinstance(factory, type) and issubclass(factory, Session)):
-        return factory
-    raise InvalidInputError(
-        f"track takes a sessionmaker, an async_sessionmaker, a scoped session or a session, not {quoted(factory)}."
-    )
+def _note_delete(session: Session, instance: Any) -> None:
+    # The event also comes outside a flush, when a bulk delete updates the session.
+    if (flush := current_flush(session)) and flush.running:
+        for binding, rows in _bound(flush, state := inspect(instance)):
+            rows.deleted.add(binding.spell(state.identity))
+
+
+def _after_flush(session: Session, context: UOWTransaction) -> None:
+    if flush := current_flush(session):
+        entered: dict[Journal, dict[str, str]] = {}
+        for tracker, rows in flush.rows.items():
+            if rows.inserted or rows.moved or rows.deleted:
+                journal = journal_for(session, tracker)
+                _enter(session, journal, tracker, rows, entered.setdefault(journal, {}))
+        sessions.begin_flush(session, None)
+    sessions.apply_if_committing(session)
+
+
+def _enter(session: Session, journal: Journal, tracker: Tracker, rows: Rows, entered: dict[str, str]) -> None:
+    """`entered` has the places that other ACLs on this store have found for this flush's rows."""
+    inserted = [binding.name(key) for binding, key in rows.inserted]
+    places = journal.places(journal.connection(session), tracker.bindings, [*inserted, *rows.moved], rows.deleted)
+    if lost := [name for name in inserted if name not in places]:
+        raise InvalidInputError(
+            f"The new row {quoted(lost[0])} cannot be found again: the database holds another key or type for it."
+        )
+    if tracker.store() and (disputed := [name for name in places if entered.get(name, places[name]) != places[name]]):
+        raise InvalidInputError(
+            f"Two ACLs track this session, and their bindings give {quoted(disputed[0])} different parents. "
+            "Bind the model alike in both, or close() the ACL that is no longer in use."
+        )
+    new = {name: places[name] for name in inserted if name not in entered}
+    moved = {name: places[name] for name in sorted(rows.moved) if name in places and name not in entered}
+    # A row that is deleted and inserted in one flush has been entered as both.
+    journal.add(Flushed(tracker.actor(), new, moved, rows.deleted - entered.keys()))
+    entered |= new | moved

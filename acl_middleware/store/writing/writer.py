@@ -43,6 +43,12 @@ class Writer:
         """Objects that tracking added in this transaction, which `add_object` may still replace. True if the row
         names its own parent."""
 
+    def use(self, policy: Policy) -> None:
+        """Judge the changes that follow by another ACL's policy."""
+        if policy is not self.policy:
+            self.flush()
+            self.policy, self.vocabulary = policy, Vocabulary(self.sql, policy)
+
     def apply(self, changes: Iterable[Change]) -> None:
         for batch in batches(changes):
             if len(batch) > _FEW:
