@@ -14,7 +14,7 @@ from acl_middleware.http import limits
 from acl_middleware.http.incoming import Unreadable
 
 _HEADER: Final = re.compile(r"([A-Za-z0-9-]++):[ \t]*+([^\x00-\x08\x0a-\x1f]*+)")
-_OPTION: Final = re.compile(r';[ \t]*+([a-z-]++|filename\*)=(?:"([^"\\]*+)"|([^\s;"\\]++))(?=;|$)')
+_OPTION: Final = re.compile(r';[ ]*+([a-z-]++|filename\*)=(?:"([^"\\]*+)"|([^\s;"\\]++))(?=;|$)')
 _NAME_OPTION: Final = re.compile(r";\s*+name[\s*\d]*+(?:[=;]|$)", re.IGNORECASE)
 _PLAIN_ENCODINGS: Final = ("7bit", "8bit", "binary")
 
@@ -92,7 +92,7 @@ def _options(disposition: str) -> dict[str, str]:
     if rest := disposition[position:]:
         # Clients and parsers disagree on quotes and backslashes in a file's name. That is harmless unless a parser
         # could find another field name in there.
-        if not rest.lstrip("; \t").startswith('filename="') or _NAME_OPTION.search(rest):
+        if not rest.lstrip("; ").startswith('filename="') or _NAME_OPTION.search(rest):
             raise _malformed()
         options["filename"] = rest
     if "name" not in options:

@@ -121,6 +121,7 @@ def test_a_multipart_form_that_parsers_could_read_differently_is_a_bad_request(s
     bodies = [
         *(multipart((ID, "7"), (head, "8")) for head in heads),
         multipart((f'{ID}; filename="a"', "7")),
+        multipart((ID.replace("; ", ";\t"), "7")),
         multipart((f"{ID}\r\nContent-Transfer-Encoding: base64", "7")),
         multipart((ID, "7"), (other, f"x\n--XyZ\n{ID}\n\n8")),
         f"{ID}\r\n\r\n8\r\n".encode() + sound,
