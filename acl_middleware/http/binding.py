@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from http import HTTPMethod
 
 from acl_middleware.errors import PolicyError
-from acl_middleware.http.marks import Mark, mark_of, view_name
-from acl_middleware.http.plans import UNMAPPED, Plan, Plans
-from acl_middleware.http.routes import ANY_METHOD, WEBSOCKET, AppRoute, Shape, shape, spell
+from acl_middleware.http import strays
+from acl_middleware.http.marks import Mark, Stray, mark_of, view_name
+from acl_middleware.http.plans import UNMAPPED, Fence, Plan, Plans
+from acl_middleware.http.routes import (
+    ANY_METHOD,
+    WEBSOCKET,
+    AppRoute,
+    Path,
+    Shape,
+    covers,
+    parameter_names,
+    pattern,
+    shape,
+    spell,
+)
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, parse_rule
 from acl_middleware.policy.requests import Route, Rule
@@ -40,6 +53,7 @@ class Binding:
 
     def __init__(self, policy: Policy, routes: Sequence[AppRoute], *, complete: bool = True) -> None:
         self.problems: list[str] = []
+        self.warnings: list[str] = []
         self._policy = policy
         self._routes = routes
         self._entries: dict[Shape, dict[str, Route]] = defaultdict(dict)
@@ -47,6 +61,7 @@ class Binding:
             self._entries[shape(entry.path)].update(dict.fromkeys(entry.methods, entry))
         self._plans: dict[AppRoute, dict[str, Plan]] = {route: {} for route in routes}
         self._used: set[str] = set()
+        self._by_entry: dict[Slot, str] = {}
 
         marked = self._bind_marks()
         self._bind_entries([route for route in routes if not route.group])
@@ -55,11 +70,19 @@ class Binding:
         self._bind_entries([route for route in routes if route.group and shape(route.path) not in taken])
         if complete:
             self._check_marks_against_entries(marked)
-            self._check_entries_below_mounts()
         self._extend_groups()
+        self._check_strays(marked)
+        if complete:
+            self._check_idle_entries()
 
     def plans(self, route: AppRoute) -> Plans:
-        named = dict(self._plans[route])
+        named = {}
+        plans = self._plans[route]
+        unlisted = {m for entry in self._policy.routes for m in entry.methods} if ANY_METHOD in plans else set()
+        for method in {*plans, *unlisted - {WEBSOCKET}}:
+            plan = plans.get(method) or plans[ANY_METHOD]
+            fences = tuple(self._fences(route, method, plan)) if True in shape(route.path) else ()
+            named[method] = replace(plan, serves=route, fences=fences)
         return Plans(named, named.pop(ANY_METHOD, UNMAPPED), named.pop(WEBSOCKET, UNMAPPED))
 
     def unused(self) -> list[Route]:
@@ -96,7 +119,7 @@ class Binding:
         for route in self._routes:
             plans: dict[int, Plan] = {}
             for method in self._methods(route):
-                if mark := mark_of(route.view, route.view_class, None if method in (ANY_METHOD, WEBSOCKET) else method):
+                if mark := mark_of(route.view, route.view_class, _named(method)):
                     if id(mark) not in plans:
                         plans[id(mark)] = self._plan_of_mark(mark, route)
                     self._plans[route][method] = plans[id(mark)]
@@ -121,10 +144,12 @@ class Binding:
                         plans[entry.key, route] = self._unless_shadowed(Plan.of_entry(entry, route), route)
                     self._plans[route][method] = plans[entry.key, route]
                     self._used.add(entry.key)
+                    self._by_entry[route, method] = entry.key
                     fits[entry.key, method].append(route)
+            if route.preflight and (entry := self._entry(route, "OPTIONS")) and entry.methods == {"OPTIONS"}:
+                self._used.add(entry.key)
         for (key, method), rivals in fits.items():
-            first = rivals[0]
-            if any((route.view, route.path, route.host) != (first.view, first.path, first.host) for route in rivals):
+            if not all(_alike(route, rivals[0]) for route in rivals):
                 plan = self._broken(
                     f"The entry {quoted(key)} fits more than one route: {', '.join(map(str, rivals))}. "
                     "Give those views a @guard each."
@@ -134,6 +159,10 @@ class Binding:
 
     def _unless_shadowed(self, plan: Plan, route: AppRoute) -> Plan:
         names = route.parameters
+        if plan.route is not None and plan.route is not route:
+            # A mount's entry is concerned with the mount's own parameters, of which the last is the rest of the path.
+            own = set(plan.route.parameters) - {parameter_names(plan.route.path)[-1]}
+            names = [name for name in names if name in own]
         if plan.rule and plan.rule.access == "checked" and len(set(names)) < len(names):
             return self._broken(f"The route {route} has two parameters of one name, so one is lost. Rename it.")
         return plan
@@ -141,9 +170,13 @@ class Binding:
     def _check_marks_against_entries(self, marked: Sequence[Slot]) -> None:
         """A mark must not quietly overrule an entry that can only have been meant for its view."""
         agreeing = set()
+        applied = {(key, method) for (_, method), key in self._by_entry.items()}
         for route, method in marked:
             plan, entry = self._plans[route][method], self._entry(route, method)
-            if entry is None or entry.key in self._used or plan.broken:
+            if entry is None or plan.broken:
+                continue
+            names_it = method in entry.methods and entry.rule.access != "public" and (entry.key, method) not in applied
+            if entry.key in self._used and not names_it:
                 continue
             if entry.rule == plan.rule:
                 agreeing.add(entry.key)
@@ -153,20 +186,70 @@ class Binding:
                 )
         self._used |= agreeing
 
-    def _check_entries_below_mounts(self) -> None:
-        """A mount's entry must not quietly stand in for a stricter one that names a path below it."""
-        idle = [entry for entry in self.unused() if entry.rule.access != "public"]
+    def _check_strays(self, marked: Sequence[Slot]) -> None:
+        """A mark that cannot be applied must not leave its route to something wider."""
+        slots = set(marked)
+        in_use = {id(mark_of(route.view, route.view_class, _named(method))) for route, method in marked}
         for route in self._routes:
-            prefix = _outline(shape(route.path)[:-1])
-            if not route.opaque or not self._plans[route] or prefix == "/":
+            plans = self._plans[route]
+            hidden = [*route.strays, *(() if route.opaque or route.view_class else strays.under_decorators(route.view))]
+            for method in () if route.group else self._methods(route):
+                plan = plans.get(method)
+                on_view = strays.on_view(route, _named(method), (route, method) in slots) if plan else ()
+                for stray in (*hidden, *on_view):
+                    if stray.shared and (id(stray.mark) in in_use or not plan):
+                        continue
+                    if stray.overridable and (route, method) in self._by_entry:
+                        continue
+                    problem = f"The @guard on {stray.where} does not apply to {route}. {stray.advice}"
+                    if not self._satisfies(plan, stray, route):
+                        plans[method] = self._broken(problem)
+                    elif stray in route.strays and not stray.shared and problem not in self.warnings:
+                        self.warnings.append(problem)
+
+    def _satisfies(self, plan: Plan | None, stray: Stray, route: AppRoute) -> bool:
+        if stray.mark.value == "public" or (plan and plan.broken):
+            return True
+        try:
+            rule = parse_rule(stray.mark.value, self._policy, path_parameters=route.parameters, location=stray.where)
+        except PolicyError:
+            return False
+        return plan is not None and plan.rule == rule
+
+    def _check_idle_entries(self) -> None:
+        """A wide entry or mark must not quietly stand in for a stricter entry that names some of its paths."""
+        mounts = {shape(route.path) for route in self._routes if route.group}
+        for entry in self._policy.routes:
+            idle = entry.key not in self._used
+            if entry.rule.access == "public" or not (idle or shape(entry.path) in mounts):
                 continue
-            for entry in idle:
-                if _outline(shape(entry.path)).startswith(prefix) and shape(entry.path) != shape(route.path):
-                    plan = self._broken(
-                        f"The entry {quoted(entry.key)} lies below {route}, which is guarded as a whole, so it would "
-                        "never be checked. Remove it, or serve that path from a route of its own."
-                    )
-                    self._plans[route] = dict.fromkeys(self._plans[route], plan)
+            for route in self._routes:
+                if route.group or not (covers(entry.path, route.path) or (idle and covers(route.path, entry.path))):
+                    continue
+                for method, plan in self._plans[route].items():
+                    if _names(entry, method) and _overrules(plan, entry.path, entry.rule) and not _inner(route, entry):
+                        self._plans[route][method] = self._broken(
+                            f"The entry {quoted(entry.key)} would never be checked on {route}, where "
+                            f"{quoted(plan.origin)} decides. Remove it, or give each of its paths a route and an entry."
+                        )
+
+    def _fences(self, route: AppRoute, method: str, plan: Plan) -> Iterator[Fence]:
+        """What is narrower than a wide route, which a request might reach it in place of."""
+        neighbours = [other for other in self._routes if other.host == route.host]
+        elsewhere = {shape(other.path) for other in self._routes} - {shape(other.path) for other in neighbours}
+        claims = [
+            (entry.path, entry.rule, quoted(entry.key))
+            for entry in self._policy.routes
+            if _names(entry, method) and shape(entry.path) not in elsewhere and not _inner(route, entry)
+        ]
+        for other in neighbours:
+            theirs = self._plans[other].get(method)
+            if theirs and theirs.rule and (other, method) not in self._by_entry and theirs.route is other:
+                claims.append((other.path, theirs.rule, f"the {theirs.origin}"))
+        for path, rule, origin in claims:
+            if _overrules(plan, path, rule) and covers(route.path, path):
+                exact = (route.opaque and not route.folder) or False not in shape(path)
+                yield Fence(pattern(path), pattern(path, r"[-+\s\d_.eE]+", re.IGNORECASE), exact, origin)
 
     def _extend_groups(self) -> None:
         for route in self._routes:  # A mount is listed before its routes.
@@ -175,12 +258,35 @@ class Binding:
                 unlisted = outer.keys() - {WEBSOCKET} if route.methods is None and ANY_METHOD not in own else ()
                 for method in {*self._methods(route), *unlisted} - own.keys():
                     if plan := outer.get(method, None if method == WEBSOCKET else outer.get(ANY_METHOD)):
-                        own[method] = plan
+                        own[method] = self._unless_shadowed(plan, route)
 
     def _broken(self, *problems: str) -> Plan:
         self.problems += [problem for problem in problems if problem not in self.problems]
         return Plan(None, " ".join(problems), broken=True)
 
 
-def _outline(path: Shape) -> str:
-    return "".join(piece if isinstance(piece, str) else "{}" for piece in path)
+def _named(method: str) -> str | None:
+    return None if method in (ANY_METHOD, WEBSOCKET) else method
+
+
+def _names(entry: Route, method: str) -> bool:
+    wide = method != WEBSOCKET and ANY_METHOD in entry.methods
+    return wide or ("GET" if method == "HEAD" else method) in entry.methods
+
+
+def _alike(one: AppRoute, other: AppRoute) -> bool:
+    same_spelling = bool(one.spelling) and one.spelling == other.spelling
+    return (one.path, one.host) == (other.path, other.host) and (same_spelling or one.view == other.view)
+
+
+def _overrules(plan: Plan, path: Path, rule: Rule) -> bool:
+    """Whether a plan is wider than a path whose own rule may be stricter."""
+    if plan.route is None or rule.access == "public" or rule == plan.rule:
+        return False
+    return shape(plan.route.path) != shape(path) and covers(plan.route.path, path)
+
+
+def _inner(route: AppRoute, entry: Route) -> bool:
+    """Whether an application that is mounted at the root, and so sees the same paths, checks the entry itself."""
+    at_root = shape(route.path) == ("/", True)
+    return at_root and any(entry in guard._acl.policy.routes for guard in route.inner_guards)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Final
 
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.http.binding import Binding
+from acl_middleware.http.marks import GUARD_ATTRIBUTE as GUARD_ATTRIBUTE
 from acl_middleware.http.pipeline import Outcome, Pipeline, Settings, logger
 from acl_middleware.http.routes import AppRoute
 from acl_middleware.names import printable, quoted
@@ -16,11 +17,8 @@ from acl_middleware.names import printable, quoted
 if TYPE_CHECKING:
     from acl_middleware.acl import ACL
 
-GUARD_ATTRIBUTE: Final = "_acl_guard"
-"""Where a protected application, or a middleware, keeps its guard."""
-
 GUARD_KEY: Final = "acl_middleware.guard"
-"""Where the environ or the scope of a request has it."""
+"""Where the environ or the scope of a request has its guard."""
 
 
 @dataclass(frozen=True)
@@ -85,13 +83,13 @@ class Guard:
         binding = Binding(self._acl.policy, self._routes(), complete=False)
         if binding.problems:
             raise PolicyError(binding.problems)
-        self._log_once(logging.WARNING, Audit(_audit(binding).unmapped, [])._findings())
+        self._log_once(logging.WARNING, [*binding.warnings, *Audit(_audit(binding).unmapped, [])._findings()])
 
     def _bind(self, routes: Sequence[AppRoute]) -> Binding:
         """Bind the routes that are about to be served."""
         binding = Binding(self._acl.policy, routes)
         self._log_once(logging.ERROR, binding.problems)
-        self._log_once(logging.WARNING, _audit(binding)._findings())
+        self._log_once(logging.WARNING, [*binding.warnings, *_audit(binding)._findings()])
         return binding
 
     def _log_once(self, level: int, lines: Sequence[str]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Container, Mapping, MutableMapping
 from typing import Any, Final, Protocol
 
 from acl_middleware.names import quoted
@@ -45,6 +45,10 @@ class Incoming:
     principal: Principal
     """Set by the pipeline."""
     websocket: bool
+    reads_empty_parts = False
+    """Whether the application's parser is known to read a multipart part that has no line for its content."""
+    outer_parameters: Container[str] = ()
+    """The names in `values` that come from a mount above the protected application."""
 
     @property
     def method(self) -> str:

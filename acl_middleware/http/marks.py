@@ -12,6 +12,9 @@ from acl_middleware.names import quoted
 
 View = TypeVar("View")
 
+GUARD_ATTRIBUTE: Final = "_acl_guard"
+"""Where a protected application, or a middleware, keeps its guard."""
+
 _ATTRIBUTE: Final = "_acl_mark"
 
 
@@ -22,7 +25,7 @@ class Mark:
     value: str | Mapping[str, str]
 
     def __call__(self, view: View) -> View:
-        if _own_mark(view) not in (None, self):
+        if own_mark(view) not in (None, self):
             raise PolicyError(f"{view_name(view)} already has another @guard. A view carries one entry.")
         try:
             setattr(view, _ATTRIBUTE, self)
@@ -31,6 +34,19 @@ class Mark:
                 f"@guard cannot mark {view_name(view)}. Put it on the definition, or map the route in the policy."
             ) from None
         return view
+
+
+@dataclass(frozen=True)
+class Stray:
+    """A mark that bears on a route, but cannot be applied to it."""
+
+    mark: Mark
+    where: str
+    advice: str
+    overridable: bool = False
+    """Whether an entry for that very route replaces it."""
+    shared: bool = False
+    """Whether it may be another route's view, which this one only refers to."""
 
 
 def guard(
@@ -62,25 +78,31 @@ def guard(
 
 def mark_of(view: object, view_class: type | None, method: str | None) -> Mark | None:
     """The mark that covers one method of a view. Nothing is inherited: a subclass may do more than its base."""
-    while isinstance(view, partial) and not _own_mark(view):
+    while isinstance(view, partial) and not own_mark(view):
         view = view.func
     if view_class is None:
-        return _own_mark(view) or _own_mark(type(view))
-    for name in ("head", "get") if method == "HEAD" else (method.lower(),) if method else ():
-        if mark := _own_mark(vars(view_class).get(name)):
+        return own_mark(view) or own_mark(type(view))
+    for name in method_names(method):
+        if mark := own_mark(vars(view_class).get(name)):
             return mark
-    mark = _own_mark(view)
+    mark = own_mark(view)
     # Flask applies a base class's `decorators` to the views of its subclasses.
     inherited: Any = () if "decorators" in vars(view_class) else getattr(view_class, "decorators", ())
     if any(decorator is mark for decorator in inherited):
         mark = None
-    return mark or _own_mark(view_class)
+    return mark or own_mark(view_class)
+
+
+def method_names(method: str | None) -> tuple[str, ...]:
+    return ("head", "get") if method == "HEAD" else (method.lower(),) if method else ()
 
 
 def view_name(view: object) -> str:
     return str(getattr(view, "__name__", type(view).__name__))
 
 
-def _own_mark(view: object) -> Mark | None:
-    mark: Mark | None = getattr(view, "__dict__", {}).get(_ATTRIBUTE)
-    return mark
+def own_mark(view: object) -> Mark | None:
+    mark = getattr(view, "__dict__", {}).get(_ATTRIBUTE)
+    if mark is None and type(view) in (staticmethod, classmethod):
+        return own_mark(view.__func__)  # type: ignore[attr-defined]
+    return mark if isinstance(mark, Mark) else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from enum import Enum
@@ -14,7 +14,8 @@ from uuid import UUID
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.bodies import read_body, read_query
 from acl_middleware.http.incoming import Fields, Incoming, Unreadable
-from acl_middleware.http.json_fields import Inexact
+from acl_middleware.http.inputs import Input, Steps, declared_in, need_body
+from acl_middleware.http.json_fields import Inexact, JSONFields
 from acl_middleware.http.plans import Plan
 from acl_middleware.names import quoted
 from acl_middleware.policy.requests import PathParameter, Pattern, Placeholder
@@ -57,7 +58,8 @@ class Parameters:
         if not isinstance(data, bytes):
             self._body = {"form": data}
             return
-        arguments = data, incoming.header("content-type"), incoming.header("content-encoding")
+        kind, encoding = incoming.header("content-type"), incoming.header("content-encoding")
+        arguments = data, kind, encoding, incoming.reads_empty_parts
         self._body = read_body(*arguments) if len(data) <= _PARSED_INLINE else await runner.call(read_body, *arguments)
 
     def fill(self, pattern: Pattern) -> str:
@@ -73,6 +75,8 @@ class Parameters:
     def for_resolver(self) -> dict[str, object]:
         values = {name: self._incoming.path_value(theirs.name) for name, theirs in self._plan.parameters.items()}
         for name, value in values.items():
+            if self._plan.parameters[name].name in self._plan.rivals:
+                self._check_rivals(name, self._plan.parameters[name], spelled(value))
             if isinstance(value, str):
                 converter = self._plan.parameters[name].converter
                 _check_type(name, value, converter)
@@ -88,17 +92,19 @@ class Parameters:
             values.append(self._from_path(name, parameter))
         elif parameter.name in self._incoming.values:
             values.append("")  # The route gives the view None as a default.
-        for each in (source,) if source else () if values else ("query", "form", "json"):
-            if each != "query":
-                await self.load_body(runner, limit)
-            values += self._given(name, each)
-        return _only(name, values)
+        in_route = bool(values) and parameter.name not in self._incoming.outer_parameters
+        sources = (source,) if source else () if in_route else ("path", "query", "form", "json")
+        inputs = self._plan.inputs(name)
+        inputs = declared_in(inputs, sources) or (() if values else inputs)
+        if need_body(inputs) or "form" in sources or "json" in sources:
+            await self.load_body(runner, limit)
+        return _only(name, values + self._handed(name, sources, inputs))
 
     def _placeholder(self, placeholder: Placeholder) -> str:
         name = placeholder.name
         if placeholder.source == "path":
             return self._from_path(name, self._plan.parameters[name])
-        values = self._given(name, placeholder.source)
+        values = self._handed(name, [placeholder.source], self._plan.inputs(name))
         if any(isinstance(value, Inexact) for value in values):
             raise Unreadable.parameter(name, "must be a text or a whole number")
         if not (value := _only(name, values)):
@@ -107,6 +113,8 @@ class Parameters:
 
     def _from_path(self, name: str, parameter: PathParameter) -> str:
         value = self._incoming.path_value(parameter.name)
+        if parameter.name in self._plan.rivals:
+            self._check_rivals(name, parameter, spelled(value))
         if type(value) is int and value.bit_length() < 64:
             return str(value)
         if value is None:
@@ -120,6 +128,44 @@ class Parameters:
         if parameter.converter != "str":
             _check_type(name, text, parameter.converter)
         return text
+
+    def _check_rivals(self, name: str, parameter: PathParameter, text: str | None) -> None:
+        for rival in self._plan.rivals[parameter.name]:
+            if any(value != text for value in self._read(name, rival) or ([] if rival.required else [""])):
+                raise Unreadable.parameter(name, f"must be the same in the path and in the {rival.source}")
+
+    def _handed(self, name: str, sources: Sequence[str], inputs: Sequence[Input]) -> list[str]:
+        """What the handler gets for a name. What only looks like it, there or elsewhere, must not differ."""
+        written = [value for source in sources for value in self._given(name, source)]
+        if declared := declared_in(inputs, sources):
+            values, others = [], written
+            for source in sources:
+                found = [(each, self._read(name, each)) for each in declared if each.source == source]
+                if any(given for _, given in found):  # Then one that is missing would be left with its default.
+                    values += [value for each, given in found for value in given or ([] if each.required else [""])]
+        else:
+            values, others = written, []
+        for each in declared or inputs:
+            others += self._read(name, each, each.spellings)
+        if others and set(others) != {_only(name, values)}:
+            raise Unreadable.parameter(name, "is also given under another name or in another place, or only there")
+        return values
+
+    def _read(self, name: str, declared: Input, steps: Steps = ()) -> list[str]:
+        steps = steps or declared.accepted
+        if declared.source == "json":
+            fields = (self._body or {}).get("json")
+            return fields.values(name, steps) if isinstance(fields, JSONFields) else []
+        values: list[str] = []
+        for key, *deeper in steps[0]:
+            if declared.source == "path":
+                given = [spelled(self._incoming.path_value(str(key))) or ""] if key in self._incoming.values else []
+            else:
+                given = self._given(str(key), declared.source)
+            if given and (deeper or steps[1:]):
+                raise Unreadable.parameter(name, f"cannot be checked inside {quoted(key)}")
+            values += given
+        return values
 
     def _given(self, name: str, source: str) -> list[str]:
         if source == "query":

@@ -2,13 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import posixpath
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Final
 
+from acl_middleware.http.inputs import Input, declared_in, need_body
 from acl_middleware.http.routes import AppRoute, parameter_names
 from acl_middleware.policy.requests import PathParameter, Placeholder, Route, Rule
 from acl_middleware.policy.route_rules import reads_body
+
+
+@dataclass(frozen=True)
+class Fence:
+    """Paths that belong to a narrower entry or @guard, though a wide route could serve them."""
+
+    pattern: re.Pattern[str]
+    loose: re.Pattern[str]
+    """For a path with its dots and slashes resolved. It ignores letter case, as some file systems do."""
+    exact: bool
+    """If not, a path that matches as it stands was passed on by the narrower route's converters."""
+    origin: str
 
 
 @dataclass(slots=True, eq=False)
@@ -22,6 +37,11 @@ class Plan:
     route: AppRoute | None = None
     broken: bool = False
     """The origin is a mistake in the policy. That is an error, which not even report mode lets through."""
+    serves: AppRoute | None = None
+    """The route whose handler runs. It differs from `route` where a mount's entry covers it."""
+    fences: Sequence[Fence] = ()
+    rivals: Mapping[str, Sequence[Input]] = field(init=False)
+    """For a mount's parameter, the handler's parameters of that name that come from elsewhere."""
     public: bool = field(init=False)
     reads_body: bool = field(init=False)
     shortcut: tuple[str, str, PathParameter] | None = field(init=False)
@@ -31,9 +51,40 @@ class Plan:
         self.public = self.rule is not None and self.rule.access == "public"
         self.reads_body = self.rule is not None and reads_body(self.rule)
         self.shortcut = None
+        self.rivals = {}
+        if self.rule and self.rule.access == "checked" and self.serves and self.serves.inputs:
+            self._follow_inputs(self.rule, self.serves)
         match self.rule:
             case Rule("checked", str(action), (str(prefix), Placeholder("path", name)), None, None, None):
-                self.shortcut = action, prefix, self.parameters[name]
+                self.shortcut = None if self.rivals else (action, prefix, self.parameters[name])
+
+    def _follow_inputs(self, rule: Rule, route: AppRoute) -> None:
+        mounted = route.inside.parameters if route.inside else ()
+        self.rivals = {
+            name: rivals
+            for name in mounted
+            if (rivals := [each for each in self.inputs(name) if each.kind == "parameter" and each.source != "path"])
+        }
+        self.reads_body |= any(map(need_body, self.rivals.values()))
+        for piece in (*(rule.object or ()), *(rule.within or ()), *(rule.restriction or ())):
+            if isinstance(piece, Placeholder) and piece.source == "query":
+                inputs = self.inputs(piece.name)
+                self.reads_body |= need_body(inputs) and not declared_in(inputs, ["query"])
+
+    def inputs(self, name: str) -> Sequence[Input]:
+        return self.serves.inputs(name) if self.serves and self.serves.inputs else ()
+
+    def same_as(self, other: Plan) -> bool:
+        return (self.rule, self.origin) == (other.rule, other.origin)
+
+    def within_fences(self, path: str) -> Plan:
+        """This plan, or a refusal if the path, which is below the application's root, is another's to decide."""
+        resolved = posixpath.normpath("/" + path.replace("\\", "/").lstrip("/"))
+        for fence in self.fences:
+            disguised = fence.loose.fullmatch(resolved) or fence.loose.fullmatch(f"{resolved}/")
+            if fence.exact if fence.pattern.fullmatch(path) else disguised:
+                return Plan(None, f"the path belongs to {fence.origin}, but leads to {self.serves}.")
+        return self
 
     @classmethod
     def of_entry(cls, entry: Route, route: AppRoute | None = None) -> Plan:

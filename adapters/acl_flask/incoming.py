@@ -7,6 +7,7 @@ import io
 import flask
 from flask import Request
 from werkzeug.exceptions import HTTPException
+from werkzeug.wsgi import get_input_stream
 
 from acl_middleware.http.bodies import FORM_TYPES
 from acl_middleware.http.incoming import Fields, Unreadable
@@ -15,6 +16,7 @@ from acl_middleware.http.wsgi_request import Replay, WSGIIncoming, read_up_to
 
 class FlaskIncoming(WSGIIncoming):
     request: Request
+    reads_empty_parts = True
 
     def path_value(self, name: str) -> object:
         if name in self.values:
@@ -37,10 +39,14 @@ class FlaskIncoming(WSGIIncoming):
         length = self.expected_length(limit)
         if "form" in vars(request) and request.mimetype in FORM_TYPES:
             return _ParsedForm(request)
-        source = request.stream
+        # Opening `request.stream` would fix its size limit, which the view may still raise.
+        opened = "stream" in vars(request)
+        source = request.stream if opened else get_input_stream(request.environ)
         if data := read_up_to(source, limit + 1):
-            request.stream = self.carrier["wsgi.input"] = io.BufferedReader(Replay(data, source))
-        else:
+            self.carrier["wsgi.input"] = replay = io.BufferedReader(Replay(data, source))
+            if opened:
+                request.stream = replay
+        elif opened:
             data = request.get_data()  # Whoever read the stream before us may have left it cached.
         if len(data) > limit:
             raise Unreadable.too_large(limit)

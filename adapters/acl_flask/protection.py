@@ -13,13 +13,13 @@ from werkzeug.exceptions import default_exceptions
 from werkzeug.routing import Rule
 
 from acl_flask.incoming import FlaskIncoming
-from acl_flask.routes import answers_options, app_routes, described_rules
-from acl_middleware.errors import AccessDenied, InvalidInputError, StoreError
+from acl_flask.routes import answers_options, app_routes, cors_answer, described_rules
+from acl_middleware.errors import InvalidInputError
 from acl_middleware.http import Guard
 from acl_middleware.http.guards import GUARD_ATTRIBUTE, GUARD_KEY, Trial
 from acl_middleware.http.incoming import PRINCIPAL_KEY
 from acl_middleware.http.limits import MAX_BODY
-from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
+from acl_middleware.http.pipeline import OnDecision, Outcome, Settings, refusal_in
 from acl_middleware.http.plans import UNMAPPED, Plan, Plans
 from acl_middleware.http.replies import Reply
 from acl_middleware.http.routes import AppRoute
@@ -109,7 +109,9 @@ class _FlaskGuard(Guard):
         if located is None:
             if request.routing_exception is not None:
                 self._app.raise_routing_exception(request)
-            return run_view(*arguments)  # Flask's own answer to OPTIONS.
+            if request.url_rule and answers_options(request.url_rule):
+                return run_view(*arguments)  # Flask's own answer to OPTIONS.
+            return (self._cors_answer(request) or self._app.make_default_options_response)()
         plan, incoming = located
         pending = self._pipeline.admit(plan, incoming)
         reply = None if pending is None else finish(pending)
@@ -117,8 +119,10 @@ class _FlaskGuard(Guard):
             token = active_principal.set(incoming.principal)
             try:
                 return run_view(*arguments)
-            except (AccessDenied, StoreError) as error:
-                reply = finish(self._pipeline.interrupt(incoming, error))
+            except Exception as error:
+                if (refusal := refusal_in(error)) is None:
+                    raise
+                reply = finish(self._pipeline.interrupt(incoming, refusal))
             finally:
                 active_principal.reset(token)
                 incoming.principal._answers = None
@@ -128,7 +132,9 @@ class _FlaskGuard(Guard):
         """None where Flask answers by itself."""
         bound = self._bound if self._bound is not None else self._rebind()
         rule = request.url_rule
-        if request.routing_exception is not None or (rule and request.method == "OPTIONS" and answers_options(rule)):
+        if request.routing_exception is not None:
+            return None
+        if rule and request.method == "OPTIONS" and (answers_options(rule) or self._cors_answer(request)):
             return None
         incoming = FlaskIncoming(self, request, request.view_args or {})
         if rule is None:
@@ -137,10 +143,12 @@ class _FlaskGuard(Guard):
         if known is None or known[1] is not self._app.view_functions.get(rule.endpoint):
             known = self._rebind().get(id(rule))
         plans = known[2] if known else Plans()
-        if rule.websocket:
-            incoming.websocket = True
-            return plans.websocket, incoming
-        return plans.http(request.method), incoming
+        incoming.websocket = rule.websocket
+        plan = plans.websocket if rule.websocket else plans.http(request.method)
+        return plan.within_fences(request.path) if plan.fences else plan, incoming
+
+    def _cors_answer(self, request: Request) -> Callable[[], Any] | None:
+        return cors_answer(self._app, self._app.view_functions.get(request.endpoint or ""))
 
     def _rebind(self) -> dict[int, tuple[Rule, object, Plans]]:
         rules = list(described_rules(self._app))

@@ -8,6 +8,7 @@ from typing import Any
 
 from acl_middleware.http.incoming import Unreadable
 from acl_middleware.http.parameters import spelled
+from acl_starlette.internals import declared_fields, request_keys
 
 PathFields = Mapping[str, Sequence[Any]]
 
@@ -15,12 +16,9 @@ PathFields = Mapping[str, Sequence[Any]]
 def path_fields(route: object) -> PathFields:
     """FastAPI's fields for each path parameter, the handler's first. Empty for a Starlette route."""
     fields = defaultdict(list)
-    dependants = [dependant] if (dependant := getattr(route, "dependant", None)) else []
-    for current in dependants:
-        for field in current.path_params:
-            alias = getattr(field, "validation_alias", None)
-            fields[alias if isinstance(alias, str) else field.alias].append(field)
-        dependants += current.dependencies
+    for source, field, _ in declared_fields(route):
+        if source == "path":
+            fields[request_keys(field)[0]].append(field)
     return dict(fields)
 
 

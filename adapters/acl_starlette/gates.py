@@ -16,7 +16,7 @@ from typing import Any, Final, Protocol
 from starlette.routing import BaseRoute, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from acl_middleware.errors import PolicyError
+from acl_starlette.internals import CANDIDATES, MATCH_FRONTEND, frontend_matcher, is_included_router, route_that_runs
 
 POSITION_KEY: Final = "acl_starlette.position"
 """Holds None once the request has been decided."""
@@ -73,7 +73,7 @@ class GatedRoutes(list[BaseRoute]):
 
 
 class GatedCandidates:
-    """Stands in for `effective_candidates` of FastAPI's included routers, which makes new routes after any change."""
+    """Stands in for the method that lists an included router's routes, which makes new ones after any change."""
 
     latest: list[Any] | None = None
 
@@ -90,7 +90,7 @@ class GatedCandidates:
 
 
 class _GatedLowPriority:
-    """Stands in for `_match_low_priority`, through which FastAPI serves a `frontend()` once no route has matched."""
+    """Stands in for the method through which FastAPI serves a `frontend()` once no route has matched."""
 
     def __init__(self, original: Callable[[Scope], tuple[Any, ...]]) -> None:
         self._original = original
@@ -106,13 +106,8 @@ class _GatedLowPriority:
         return found
 
 
-def is_included_router(route: object) -> bool:
-    return hasattr(route, "effective_candidates") and hasattr(route, "original_router")
-
-
-def route_that_runs(candidate: Any) -> Any:
-    """The route whose `handle` an included router calls for one of its candidates."""
-    return candidate if is_included_router(candidate) else candidate.starlette_route or candidate.original_route
+def is_frameworks(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] in ("starlette", "fastapi")
 
 
 def has_own_default(router: Router) -> bool:
@@ -122,7 +117,7 @@ def has_own_default(router: Router) -> bool:
 
 def routes_by_itself(router: Router) -> bool:
     """Whether a subclass has taken over the routing, and so may run routes that have no gate."""
-    own = [cls for cls in type(router).__mro__ if cls.__module__.partition(".")[0] not in ("starlette", "fastapi")]
+    own = [cls for cls in type(router).__mro__ if not is_frameworks(cls)]
     return any(name in vars(cls) for cls in own for name in ("__call__", "app"))
 
 
@@ -134,8 +129,8 @@ def gate_route(route: Any, key: Hashable = None) -> Any:
         handle = type(route).handle.__get__(route)  # The route is a copy, and came with the original's gate.
     # Not through `vars(route)`: giving a route a real dict slows the router's every look at it.
     route.handle = Gate(key or id(route), handle)
-    if is_included_router(route) and not isinstance(route.effective_candidates, GatedCandidates):
-        route.effective_candidates = GatedCandidates(route.effective_candidates)
+    if is_included_router(route) and not isinstance(candidates := getattr(route, CANDIDATES), GatedCandidates):
+        setattr(route, CANDIDATES, GatedCandidates(candidates))
     return route
 
 
@@ -143,9 +138,7 @@ def gate_router(router: Router) -> GatedRoutes:
     router.routes = routes = router.routes if isinstance(router.routes, GatedRoutes) else GatedRoutes(router.routes)
     if has_own_default(router) and not isinstance(router.default, Gate):
         router.default = Gate(DEFAULT, router.default)
-    match_low_priority = getattr(router, "_match_low_priority", None)
-    if match_low_priority is None and hasattr(router, "frontend"):
-        raise PolicyError("This version of FastAPI serves frontends in a way that acl_starlette cannot guard.")
-    if match_low_priority and not isinstance(match_low_priority, _GatedLowPriority):
-        router._match_low_priority = _GatedLowPriority(match_low_priority)  # type: ignore[attr-defined]
+    match = frontend_matcher(router)
+    if match and not isinstance(match, _GatedLowPriority):
+        setattr(router, MATCH_FRONTEND, _GatedLowPriority(match))
     return routes

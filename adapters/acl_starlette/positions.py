@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Hashable
 from typing import Final, Protocol
 
-from starlette._utils import get_route_path
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -14,10 +13,11 @@ from acl_middleware.http.guards import GUARD_ATTRIBUTE
 from acl_middleware.http.plans import Plans
 from acl_middleware.http.routes import AppRoute
 from acl_starlette.gates import FRONTEND, POSITION_KEY, below_mount, gate_router
+from acl_starlette.internals import CANDIDATES, frontend_prefix, get_route_path
 from acl_starlette.routes import REST, Branch, Leaf
 
 MOUNTS_KEY: Final = "acl_starlette.mounts"
-"""The path parameters as they were at each mount on the way."""
+"""The path parameters as they were at each mount on the way, by its path: the routes may be bound anew meanwhile."""
 
 _UNKNOWN: Final = Leaf(AppRoute((), None, None, "unknown"), None)
 
@@ -34,7 +34,7 @@ def prepare(branch: Branch) -> Callable[[], bool]:
     """Gate a branch's routes, and return the test of whether they are still the same."""
     source, router = branch.source, branch.router
     if router is None:
-        gated = source.effective_candidates
+        gated = getattr(source, CANDIDATES)
         candidates = gated()
         return lambda: gated.latest is candidates  # FastAPI has just asked for them, to match the request.
     routes = gate_router(router)
@@ -86,15 +86,13 @@ class RouterPosition:
                 if key in fresh._branches:
                     return fresh._branches[key]._enter(app, scope, receive, send)
                 return fresh.arrive(key, app, scope, receive, send)
-        elif key == FRONTEND:
-            length = scope.get("fastapi", {}).get("frontend_specificity")
-            if length is not None:
-                return self.arrive((FRONTEND, get_route_path(scope)[:length]), app, scope, receive, send)
+        elif key == FRONTEND and (prefix := frontend_prefix(scope)) is not None:
+            return self.arrive((FRONTEND, prefix), app, scope, receive, send)
         return self._stop(_UNKNOWN, Plans(), app, scope, receive, send)
 
     async def _enter(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         if self._mount:
-            scope[MOUNTS_KEY] = {**scope.get(MOUNTS_KEY, {}), self._mount: values_below(scope)}
+            scope[MOUNTS_KEY] = {**scope.get(MOUNTS_KEY, {}), self._mount.path: values_below(scope)}
         outer, scope[POSITION_KEY] = scope[POSITION_KEY], self
         token = below_mount.set(self._mount is not None)
         try:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Container, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final
 
 from starlette.applications import Starlette
+from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -23,13 +24,15 @@ from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.overrides import OVERRIDDEN, overriding_methods
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
 from acl_middleware.http.plans import Plan, Plans
-from acl_middleware.http.replies import Reply
+from acl_middleware.http.replies import PREFIX_KEY, Reply
 from acl_middleware.http.routes import AppRoute
 from acl_middleware.names import quoted
 from acl_middleware.principal import Principal, active_principal
-from acl_starlette.conversion import PathFields, converted
+from acl_starlette.conversion import converted
 from acl_starlette.gates import POSITION_KEY, routes_by_itself
+from acl_starlette.internals import exception_handlers, get_route_path, handle_exception, limited
 from acl_starlette.positions import MOUNTS_KEY, RouterPosition, prepare, values_below
+from acl_starlette.proof import prove_gates
 from acl_starlette.routes import Leaf, Scanner, app_routes
 
 if TYPE_CHECKING:
@@ -67,6 +70,7 @@ def protect(
         )
     guard = _StarletteGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
     guard._check_routes_so_far()
+    prove_gates(app)
     guard._install()
     setattr(app, GUARD_ATTRIBUTE, guard)
     return guard
@@ -108,6 +112,7 @@ class _StarletteGuard(Guard):
         if scope["type"] == "lifespan":
             return self._start(scope, receive, send)
         root = self._root
+        scope[PREFIX_KEY] = scope.get("root_path", "")
         scope[POSITION_KEY] = root if root is not None and root.is_current() else self._rescan()
         return self._route_request(scope, receive, send)
 
@@ -116,6 +121,7 @@ class _StarletteGuard(Guard):
 
         async def audited_send(message: Message) -> None:
             if message["type"] == "lifespan.startup.complete":
+                prove_gates(self._app)
                 self._rescan()
                 if self._problems:
                     raise PolicyError(self._problems)
@@ -124,7 +130,7 @@ class _StarletteGuard(Guard):
         await self._route_request(scope, receive, audited_send)
 
     def _rescan(self) -> RouterPosition:
-        tree = Scanner(prepare).scan(self._router)
+        tree = Scanner(prepare).scan(self._app, self._router)
         binding = self._bind(list(tree.routes()))
         self._problems = binding.problems
         self._root = RouterPosition(tree, binding, self._stop, self._rescan)
@@ -133,18 +139,29 @@ class _StarletteGuard(Guard):
     def _stop(
         self, leaf: Leaf, plans: Plans, app: ASGIApp, scope: Scope, receive: Receive, send: Send
     ) -> Awaitable[None]:
+        if leaf.body_limit is None:
+            return self._check(leaf, plans, app, scope, receive, send)
+        # The route's own limit replaces the application's only past the gate, and the check may read the body.
+        return limited(partial(self._check, leaf, plans, app), leaf.body_limit)(scope, receive, send)
+
+    def _check(
+        self, leaf: Leaf, plans: Plans, app: ASGIApp, scope: Scope, receive: Receive, send: Send
+    ) -> Awaitable[None]:
         incoming = _Incoming(self, scope, receive, scope.get("path_params", {}))
         if incoming.websocket:
             incoming.request, plan = WebSocket(scope, receive, send), plans.websocket
         else:
             incoming.request, plan = Request(scope, incoming.tape.receive), plans.http(scope["method"])
-            if leaf.wrapped and any(plans.http(method) is not plan for method in overriding_methods(incoming)):
+        if plan.fences:
+            plan = plan.within_fences(_own_path(scope))
+        for method in overriding_methods(incoming) if leaf.wrapped and not incoming.websocket else ():
+            if not plans.http(method).within_fences(_own_path(scope)).same_as(plan):
                 plan = OVERRIDDEN
         if plan.route is not None and plan.route.group:
-            incoming.values = scope[MOUNTS_KEY][plan.route]
+            incoming.values = {**incoming.values, **scope[MOUNTS_KEY][plan.route.path]}
         elif leaf.route.opaque:
             incoming.values = values_below(scope, leaf.prefix_length)
-        incoming.fields = leaf.fields
+        incoming.leaf = leaf
 
         if _REHEARSAL_KEY in scope:
             return self._end_rehearsal(plan, incoming, *scope[_REHEARSAL_KEY])
@@ -172,27 +189,44 @@ class _StarletteGuard(Guard):
 
 
 class _Incoming(ASGIIncoming):
-    fields: PathFields
+    leaf: Leaf
+
+    @property
+    def outer_parameters(self) -> Container[str]:  # type: ignore[override]
+        return self.values.keys() - self.leaf.route.parameters
 
     def path_value(self, name: str) -> object:
-        value = self.values.get(name)
-        return converted(name, value, self.fields[name]) if name in self.fields and value is not None else value
+        value, fields = self.values.get(name), self.leaf.fields
+        return converted(name, value, fields[name]) if name in fields and value is not None else value
+
+
+def _own_path(scope: Scope) -> str:
+    """The path below the protected application's root, whatever mounts the request has entered since."""
+    return get_route_path({"path": scope["path"], "root_path": scope[PREFIX_KEY]})
 
 
 async def _past_the_gates(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
     """Run an application that was allowed as a whole. It may contain routes that are gated for use elsewhere."""
-    position, scope[POSITION_KEY] = scope[POSITION_KEY], None
+    position, root, scope[POSITION_KEY] = scope[POSITION_KEY], scope[PREFIX_KEY], None
     try:
         await app(scope, receive, send)
     finally:
-        scope[POSITION_KEY] = position
+        scope[POSITION_KEY], scope[PREFIX_KEY] = position, root
 
 
 async def _refuse(reply: Reply, incoming: ASGIIncoming, send: Send) -> None:
-    by_class, by_status = incoming.carrier.get("starlette.exception_handlers", ({}, {}))
+    by_class, by_status = exception_handlers(incoming.carrier)
     package = getattr(by_class.get(HTTPException), "__module__", "starlette").partition(".")[0]
     has_handler = reply.status in by_status or package not in ("starlette", "fastapi")
-    if has_handler and reply.status >= 400 and not incoming.websocket:
-        # Raised, so that the application's exception handlers may answer instead.
-        raise HTTPException(reply.status, reply.detail, dict(reply.headers))
-    await send_refusal(reply, incoming, send)
+    if not has_handler or reply.status < 400 or incoming.websocket:
+        return await send_refusal(reply, incoming, send)
+
+    async def send_completed(message: Message) -> None:
+        if message.get("status") == reply.status:  # The handler may have left out our challenge.
+            headers = MutableHeaders(scope=message)
+            for name, value in reply.headers:
+                headers.setdefault(name, value)
+        await send(message)
+
+    error = HTTPException(reply.status, reply.detail, dict(reply.headers))
+    await handle_exception(error, incoming.request, send_completed)

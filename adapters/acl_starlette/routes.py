@@ -12,25 +12,22 @@ from starlette.applications import Starlette
 from starlette.convertors import Convertor, IntegerConvertor, UUIDConvertor
 from starlette.endpoints import HTTPEndpoint
 from starlette.routing import Host, Mount, Route, Router, WebSocketRoute
+from starlette.staticfiles import StaticFiles
 
+from acl_middleware.http import strays
 from acl_middleware.http.guards import GUARD_ATTRIBUTE
-from acl_middleware.http.marks import view_name
+from acl_middleware.http.marks import Stray, own_mark, view_name
 from acl_middleware.http.routes import AppRoute, Path, joined
 from acl_middleware.policy.requests import PathParameter
+from acl_starlette import internals
+from acl_starlette.aliases import inputs_of
 from acl_starlette.conversion import PathFields, path_fields
-from acl_starlette.gates import (
-    DEFAULT,
-    FRONTEND,
-    Gate,
-    has_own_default,
-    is_included_router,
-    route_that_runs,
-    routes_by_itself,
-)
+from acl_starlette.gates import DEFAULT, FRONTEND, Gate, has_own_default, routes_by_itself
 
 REST: Final = "rest"
 
 _BELOW: Final[Path] = ("/", PathParameter(REST, "path"))
+_INCLUDED: Final = "an included APIRouter"
 _MIDDLEWARE_DEPTH: Final = 50
 
 
@@ -48,6 +45,7 @@ class Leaf:
     """Whether code between the gate and the handler could change the request's method."""
     prefix_length: int = 0
     """Of a frontend's path, which the scope does not count into `root_path` as it does a mount's."""
+    body_limit: int | None = None
 
 
 @dataclass
@@ -78,15 +76,20 @@ class _Place:
     host_parameters: tuple[str, ...] = ()
     inside: AppRoute | None = None
     routers: tuple[Router, ...] = ()
+    strays: tuple[Stray, ...] = ()
+
+    def under(self, container: object, what: str) -> _Place:
+        return replace(self, strays=(*self.strays, *strays.on_container(container, what)))
 
     def route(self, path: Path, methods: frozenset[str] | None, view: object, **details: Any) -> AppRoute:
         name = details.pop("name", None) or view_name(view)
         where: dict[str, Any] = {"host": self.host, "other_parameters": self.host_parameters, "inside": self.inside}
+        details["strays"] = (*self.strays, *details.get("strays", ()))
         return AppRoute(joined([*self.prefix, *path]), methods, view, name, **where, **details)
 
 
 def app_routes(app: Starlette) -> list[AppRoute]:
-    return list(Scanner().scan(app.router).routes())
+    return list(Scanner().scan(app).routes())
 
 
 class Scanner:
@@ -95,16 +98,24 @@ class Scanner:
     def __init__(self, prepare: Callable[[Branch], object] = lambda branch: None) -> None:
         self._prepare = prepare
 
-    def scan(self, router: Router) -> Branch:
-        return self._router(Branch(None, router), router, _Place())
+    def scan(self, app: Starlette, router: Router | None = None) -> Branch:
+        router = app.router if router is None else router
+        place = _Place().under(app, "the application").under(router, "the application's router")
+        return self._router(Branch(None, router), router, place)
 
     def _router(self, branch: Branch, router: Router, place: _Place) -> Branch:
         branch.stamp = self._prepare(branch)
         place = replace(place, routers=(*place.routers, router))
+        copied = list(filter(own_mark, internals.copied_routers(router)))
         for route in list(router.routes):
-            branch.children[id(route)] = self._node(route, route, place)
-        for prefix, frontend in _frontends(router):
+            here, endpoint = place, getattr(route, "endpoint", route)
+            for other in copied:
+                if any(getattr(each, "endpoint", None) is endpoint for each in other.routes):
+                    here = here.under(other, _INCLUDED)
+            branch.children[id(route)] = self._node(route, route, here)
+        for prefix, frontend in internals.frontends(router):
             served = place.route((prefix, *_BELOW), frozenset({"GET", "HEAD"}), frontend, name="frontend", opaque=True)
+            served = replace(served, folder=True)
             branch.children.setdefault((FRONTEND, prefix), Leaf(served, frontend, prefix_length=len(prefix)))
         if has_own_default(router):
             default = router.default.app if isinstance(router.default, Gate) else router.default
@@ -113,23 +124,23 @@ class Scanner:
 
     def _node(self, route: Any, details: Any, place: _Place) -> Leaf | Branch:
         """`details` has the path and the dependencies, which for an included route are those of its inclusion."""
-        if is_included_router(route):
+        if internals.is_included_router(route):
             branch = Branch(route, None)
             branch.stamp = self._prepare(branch)
-            for candidate in route.effective_candidates():
-                inner = route_that_runs(candidate)
-                shared = inner is getattr(candidate, "original_route", None)
-                branch.children[id(inner)] = self._node(inner, candidate if shared else inner, place)
+            place = place.under(internals.included_router(route), _INCLUDED)
+            for candidate in getattr(route, internals.CANDIDATES)():
+                inner = internals.route_that_runs(candidate)
+                branch.children[id(inner)] = self._node(inner, internals.details_of(candidate), place)
             return branch
         if isinstance(route, Route):
             return _endpoint(route, details, place)
         if isinstance(route, WebSocketRoute):
-            described = place.route(_path(details), frozenset(), route.endpoint, websocket=True)
+            described = place.route(_path(details), frozenset(), route.endpoint, websocket=True, **_declared(details))
             return Leaf(described, route, fields=path_fields(details))
         if isinstance(route, Mount):
             *prefix, slash, _ = _path(route)
             place = replace(place, prefix=joined([*place.prefix, *prefix, str(slash).removesuffix("/")]))
-            return self._mount(route, route._base_app, type(route).handle is Mount.handle, place)
+            return self._mount(route, internals.mounted_app(route), type(route).handle is Mount.handle, place)
         if isinstance(route, Host):
             place = replace(place, host=route.host, host_parameters=(*place.host_parameters, *route.param_convertors))
             return self._mount(route, route.app, type(route).handle is Host.handle, place)
@@ -145,11 +156,16 @@ class Scanner:
         ):
             return _opaque(route, app, place)
         mount = place.route(_BELOW, None, app, websocket=True, group=True)
+        if router is not app:
+            place = place.under(router, "a mounted application's router")
         return self._router(Branch(route, router, mount), router, replace(place, inside=mount))
 
 
 def _opaque(source: object, app: object, place: _Place) -> Leaf:
-    return Leaf(place.route(_BELOW, None, app, websocket=True, opaque=True), source, wrapped=True)
+    hidden, guards = strays.inside(app, skip=place.routers)
+    described = place.route(_BELOW, None, app, websocket=True, opaque=True, strays=hidden, inner_guards=guards)
+    described = replace(described, folder=isinstance(app, StaticFiles))
+    return Leaf(described, source, wrapped=True, body_limit=internals.body_limit(source))
 
 
 def _endpoint(route: Route, details: Any, place: _Place) -> Leaf:
@@ -159,9 +175,14 @@ def _endpoint(route: Route, details: Any, place: _Place) -> Leaf:
     if methods is None and view_class and _dispatches_plainly(view_class):
         served = {name for name in (*HTTPMethod.__members__, "QUERY") if getattr(view_class, name.lower(), None)}
         methods = frozenset(served | {"HEAD"} if "GET" in served else served)
-    described = place.route(_path(details), methods, endpoint, view_class=view_class)
+    described = place.route(_path(details), methods, endpoint, view_class=view_class, **_declared(details))
     # A middleware is an instance that keeps the next application; Starlette's own wrappers are functions.
-    return Leaf(described, route, methods, path_fields(details), methods is None or hasattr(route.app, "app"))
+    wrapped = methods is None or hasattr(route.app, "app")
+    return Leaf(described, route, methods, path_fields(details), wrapped, body_limit=internals.body_limit(details))
+
+
+def _declared(details: Any) -> dict[str, Any]:
+    return {"spelling": details.path, "inputs": inputs_of(details), "strays": _dependency_marks(details)}
 
 
 def _dispatches_plainly(view_class: type) -> bool:
@@ -178,10 +199,9 @@ def _leads_to(outer: object, app: object) -> bool:
     return False
 
 
-def _frontends(router: Any) -> Iterator[tuple[str, object]]:
-    for candidate in getattr(router, "_iter_low_priority_routes", tuple)():
-        for frontend in getattr(getattr(candidate, "original_route", candidate), "routes", ()):
-            yield (getattr(candidate, "frontend_prefix", "") + frontend.path).rstrip("/"), frontend
+def _dependency_marks(details: object) -> tuple[Stray, ...]:
+    marks = [(own_mark(each.call), view_name(each.call)) for each in internals.dependants(details)[1:]]
+    return tuple(Stray(m, f"the dependency {name}", "Put it on the handler.", shared=True) for m, name in marks if m)
 
 
 def _path(route: Any) -> Path:

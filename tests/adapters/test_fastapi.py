@@ -4,9 +4,12 @@ from typing import Annotated
 import pytest
 from fastapi import APIRouter, Depends, FastAPI, Path, routing
 from pydantic import AfterValidator, BaseModel
+from starlette.applications import Starlette
+from starlette.routing import Route
 
 from acl_middleware.principal import Principal
 from acl_starlette import current_principal, guard
+from tests.adapters.test_internals import recent
 from tests.http.clients import call_asgi
 from tests.http.sites import DISPLAY
 
@@ -150,3 +153,31 @@ def test_a_mounted_fastapi_application(app, probe):
     app.mount("/v2", inner)
     probe.protect(app, {"GET /v2/docs/{id}": DISPLAY})
     assert probe.statuses("bob", "GET /v2/docs/7", "GET /v2/docs/8", "GET /v2/nowhere") == [200, 403, 404]
+
+
+def test_a_route_added_to_a_router_within_a_mount_that_one_entry_covers(app, probe):
+    inner, router = FastAPI(openapi_url=None), APIRouter()
+    router.add_api_route("/old", probe.handler())
+    inner.include_router(router)
+    app.mount("/{id}", inner)
+    probe.protect(app, {"GET /{id}/{rest:path}": DISPLAY})
+    for path in ("/new", "/newer"):
+        assert probe.statuses("bob", "GET /7/old", "GET /8/old") == [200, 403]
+        router.add_api_route(path, probe.handler())
+
+
+@recent
+@pytest.mark.parametrize("kind", ["starlette", "fastapi", "included"])
+def test_a_routes_own_larger_body_limit(probe, kind):
+    app = Starlette(max_body_size=10) if kind == "starlette" else FastAPI(openapi_url=None, max_body_size=10)
+    router = APIRouter() if kind == "included" else app.router
+    if kind == "starlette":
+        router.routes.append(Route("/", probe.handler(), methods=["POST"], max_body_size=100))
+    else:
+        router.add_api_route("/", probe.handler(), methods=["POST"], max_body_size=100)
+    if kind == "included":
+        app.include_router(router)
+    probe.protect(app, {"POST /": {"action": "display", "object": "doc:{json.id}"}})
+    bodies = [b'{"id": 7}'.ljust(50), b'{"id": 8}'.ljust(50), b'{"id": 7}'.ljust(101)]
+    headers = {"content-type": "application/json"}
+    assert [probe.statuses("bob", "POST /", headers=headers, body=body)[0] for body in bodies] == [200, 403, 413]

@@ -307,3 +307,43 @@ def test_misuse(app):
             misuse()
     with pytest.raises(PolicyError, match="already has another"):
         guard("public")(guard("authenticated")(lambda: None))
+
+
+@pytest.mark.parametrize("routes", [{}, {"OPTIONS /docs/{id}": "public"}])
+@pytest.mark.parametrize("order", [1, -1])
+def test_cross_origin_answers_a_preflight_and_the_view_does_not_run(app, routes, order):
+    def view(id):
+        app.ran.append(id)
+        return "ok"
+
+    for decorator in (guard(**DELETE), flask_cors.cross_origin())[::order]:
+        view = decorator(view)
+    app.delete("/docs/<id>")(view)
+    assert str(app.guarded(routes).audit()).startswith("Every route is mapped")
+    headers = {"origin": "http://localhost:3000", "access-control-request-method": "DELETE"}
+    preflight = call_wsgi(app, "OPTIONS", "/docs/7", headers=headers)
+    assert (preflight.status, "DELETE" in preflight.headers["access-control-allow-methods"], app.ran) == (200, True, [])
+    assert [app.status("DELETE /docs/7", user) for user in ("bob", "alice")] == [403, 200]
+    app.config["CORS_AUTOMATIC_OPTIONS"] = False
+    assert app.status("OPTIONS /docs/7", headers=headers) == 403
+
+
+def test_one_entry_covers_rules_that_are_spelled_alike_as_flask_restx_makes_them(app):
+    app.view("/", endpoint="doc")
+    app.view("/", endpoint="root")
+    app.guarded({"GET /": "authenticated"})
+    assert [app.status("GET /", "bob"), app.status("GET /")] == [200, 403]
+
+
+def test_a_view_may_raise_the_limit_on_a_body_that_was_checked(app):
+    @app.post("/<int:limit>")
+    def save(limit):
+        flask.request.max_content_length = limit or None
+        app.ran.append(flask.request.form["text"])
+        return "ok"
+
+    app.config["MAX_CONTENT_LENGTH"] = 10
+    app.guarded({"POST /{limit}": {"action": "display", "object": "doc:{form.id}"}})
+    form = {"content-type": "application/x-www-form-urlencoded"}
+    statuses = [app.status(f"POST /{limit}", "bob", form, body=b"id=7&text=" + b"x" * 50) for limit in (100, 20, 0)]
+    assert statuses == [200, 413, 413]

@@ -249,7 +249,7 @@ def test_identity_from_authentication_middleware_added_later(probe):
 @pytest.mark.parametrize("key", [401, HTTPException])
 def test_the_applications_exception_handler_answers(probe, key):
     def answer(request, error):
-        return PlainTextResponse(request.scope["acl.principal"].target, error.status_code, error.headers)
+        return PlainTextResponse(request.scope["acl.principal"].target, error.status_code)
 
     app = Starlette(routes=[Route("/docs/{id}", probe.handler())], exception_handlers={key: answer})
     probe.protect(app, {"GET /docs/{id}": DISPLAY}, challenge="Bearer")
