@@ -9,24 +9,26 @@ from __future__ import annotations
 
 import asyncio
 import inspect
+import os
+import threading
 import time
-from collections.abc import Awaitable, Callable, Coroutine
-from concurrent.futures import Future
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import Any, Final, TypeVar
 
 from sqlalchemy import Engine
 from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
 
 from acl_middleware.errors import PolicyError
-from acl_middleware.workers import Workers
 
 T = TypeVar("T")
 
-# Not the loop's own threads, which a slow database would take from the application.
-_READERS: Final = Workers("acl-read", 15)
-_WRITERS: Final = Workers("acl-write", 4)
-_WINDING_UP: Final[set[asyncio.Task[Any]]] = set()
-_GRACE: Final = 1.0
+QUEUED_AT: Final[ContextVar[float | None]] = ContextVar("acl_queued_at", default=None)
+"""When the work in this thread began to wait for the thread, on the monotonic clock."""
+_TASKS: Final[set[asyncio.Task[Any]]] = set()
 
 
 def is_async(function: Callable[..., object]) -> bool:
@@ -66,13 +68,13 @@ class LoopRunner(Runner):
     def __init__(self, engine: Engine) -> None:
         self._async_engine: bool = engine.dialect.is_async
         # aiosqlite's thread ends its statement anyway, and an interrupted connection may keep the file locked.
-        self._grace = None if engine.dialect.name == "sqlite" else 0
+        self._cancels = engine.dialect.name != "sqlite"
 
     async def io(self, work: Callable[..., T], *args: Any) -> T:
-        return await self._start(_READERS, work, *args)
+        return await self._start("acl-read", 15, work, *args)
 
     async def write(self, work: Callable[..., T], *args: Any) -> T:
-        return await self._start(_WRITERS, work, *args)
+        return await self._start("acl-write", 4, work, *args)
 
     async def call(self, function: Callable[..., Any], *args: Any) -> Any:
         result = function(*args) if is_async(function) else await asyncio.to_thread(function, *args)
@@ -85,10 +87,12 @@ class LoopRunner(Runner):
         # Others wait on the same future, so one cancelled request must not cancel it.
         await asyncio.shield(asyncio.wrap_future(future))
 
-    def _start(self, workers: Workers, work: Callable[..., T], *args: Any) -> Awaitable[T]:
+    def _start(self, name: str, threads: int, work: Callable[..., T], *args: Any) -> Awaitable[T]:
         if self._async_engine:
-            return _in_own_task(work, *args, grace=self._grace)
-        return asyncio.wrap_future(workers.submit(work, *args))
+            return _in_own_task(work, *args, cancels=self._cancels)
+        context = copy_context()
+        context.run(QUEUED_AT.set, time.monotonic())
+        return asyncio.wrap_future(_executor(os.getpid(), name, threads).submit(context.run, work, *args))
 
 
 BLOCKING: Final = Runner()
@@ -113,37 +117,77 @@ def pause(seconds: float) -> None:
         time.sleep(seconds)
 
 
-def undisturbed(work: Callable[[], T]) -> T:
-    """In a greenlet, run short work that gets a moment to finish if its caller is cancelled."""
-    return await_only(_in_own_task(work, grace=_GRACE))
+@contextmanager
+def holding(lock: threading.Lock) -> Iterator[None]:
+    """Polled, because the holder may be another task or greenlet of this very thread."""
+    while not lock.acquire(blocking=False):
+        pause(0.002)
+    try:
+        yield
+    finally:
+        lock.release()
 
 
-async def _in_own_task(work: Callable[..., T], *args: Any, grace: float | None) -> T:
-    """Run work on an async engine so that a cancelled caller leaves at once.
+def done_by(future: Future[Any], deadline: float) -> bool:
+    """Wait for a future, in blocking code that may be running in a greenlet on an event loop."""
+    seconds = max(0, deadline - time.monotonic())
+    if in_greenlet():
+        await_only(asyncio.wait([asyncio.wrap_future(future)], timeout=seconds))
+    else:
+        wait([future], seconds)
+    return future.done()
 
-    A cancelled driver first asks the server to stop the query, and waits long for one that does not answer.
-    The work itself is cancelled `grace` seconds after its caller; with None, never.
-    """
-    task = asyncio.create_task(greenlet_spawn(work, *args))
+
+def ran_by(work: Callable[[], None], deadline: float, *, on_loop: bool) -> bool:
+    """Run work that has no timeout of its own. At the deadline, a task is cancelled and a thread is left behind."""
+    outcome: Future[BaseException | None] = Future()
+
+    def run() -> None:
+        try:
+            work()
+        except BaseException as error:
+            outcome.set_result(error)
+        else:
+            outcome.set_result(None)
+
+    task = _spawn(run) if on_loop else None
+    if task is None:
+        threading.Thread(target=copy_context().run, args=(run,), name="acl-connect", daemon=True).start()
+    try:
+        if not done_by(outcome, deadline):
+            return False
+    finally:
+        if task:
+            task.cancel()
+    if error := outcome.result():
+        raise error
+    return True
+
+
+@cache
+def _executor(pid: int, name: str, threads: int) -> ThreadPoolExecutor:
+    """Not the loop's own, which a slow database would take from the application. Threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, name)
+
+
+async def _in_own_task(work: Callable[..., T], *args: Any, cancels: bool) -> T:
+    """So that a cancelled caller leaves at once. A cancelled driver first waits for the server to stop the query."""
+    task = _spawn(work, *args)
     try:
         return await asyncio.shield(task)
-    except asyncio.CancelledError:
-        _WINDING_UP.add(task)
-        task.add_done_callback(_wound_up)
-        if grace:
-            task.get_loop().call_later(grace, _cancel_until_done, task)
-        elif grace is not None:
-            _cancel_until_done(task)
-        raise
+    finally:
+        if cancels:
+            task.cancel()
 
 
-def _cancel_until_done(task: asyncio.Task[Any]) -> None:
-    # Cancelled a second time, a driver stops being polite and closes its socket.
-    if task.cancel():
-        task.get_loop().call_later(_GRACE, _cancel_until_done, task)
+def _spawn(work: Callable[..., T], *args: Any) -> asyncio.Task[T]:
+    task = asyncio.create_task(greenlet_spawn(work, *args))
+    _TASKS.add(task)
+    task.add_done_callback(_forget)
+    return task
 
 
-def _wound_up(task: asyncio.Task[Any]) -> None:
-    _WINDING_UP.discard(task)
+def _forget(task: asyncio.Task[Any]) -> None:
+    _TASKS.discard(task)
     if not task.cancelled():
-        task.exception()  # nobody is left to hear of it
+        task.exception()  # nobody may be left to hear of it

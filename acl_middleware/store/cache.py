@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import os
 import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
@@ -66,7 +67,8 @@ class Cache:
         self._trusted_until = -math.inf
         self._absorbed_at = -math.inf
         # Apart for threads and for event loops: a thread that waited for a loop might be the one that runs it.
-        self._polls: dict[bool, _Poll] = {}
+        # And for processes: nobody finishes a read that was under way at a fork.
+        self._polls: dict[tuple[int, bool], _Poll] = {}
 
     def remembered(self, question: Question, asked: float | None = None) -> Decision | None:
         held = self._held
@@ -127,10 +129,11 @@ class Cache:
     ) -> list[Facts]:
         poll = _Poll()
         if poll_only:
+            waiters = os.getpid(), runner.on_loop
             with self._lock:
-                shared = self._polls.get(runner.on_loop)
+                shared = self._polls.get(waiters)
                 if shared is None or shared.done.done() or asked >= shared.started + self._lease:
-                    self._polls[runner.on_loop], shared = poll, None
+                    self._polls[waiters], shared = poll, None
             if shared:
                 await runner.wait(shared.done)
                 if shared.failure:
@@ -193,7 +196,8 @@ class Cache:
     def _absorb(self, snapshot: Snapshot, started: float) -> bool:
         """Bring what is held to the snapshot's revision, unless another thread has already gone past it."""
         known = self._revision
-        trusted_until = started + snapshot.lease
+        lease = 0 if self._database.server.may_vary else snapshot.lease
+        trusted_until = started + lease
         log = [row for row in snapshot.log if known is not None and row.revision > known]
         if known is not None and known > snapshot.revision and started < self._absorbed_at:
             return False
@@ -204,11 +208,12 @@ class Cache:
                     self._clear()
                 else:
                     self._held.drop(*row.touched)
-            trusted_until = max(trusted_until, self._trusted_until)
+            if not self._database.server.may_vary:
+                trusted_until = max(trusted_until, self._trusted_until)
         else:
             # The first read, a log pruned past us, or a database that was restored.
             self._clear()
-        self._revision, self._token, self._lease = snapshot.revision, snapshot.token, snapshot.lease
+        self._revision, self._token, self._lease = snapshot.revision, snapshot.token, lease
         self._absorbed_at = clock()
         self._trusted_until = trusted_until
         return True

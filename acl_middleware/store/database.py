@@ -9,22 +9,23 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any, Final, TypeVar
 
-from sqlalchemy import URL, Connection, Engine, Executable, TextClause, text
+from sqlalchemy import URL, Connection, Engine, Executable, NullPool, TextClause
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from acl_middleware.errors import InvalidInputError, StoreError
-from acl_middleware.runners import pause
+from acl_middleware.errors import ACLError, InvalidInputError, StoreError
+from acl_middleware.runners import QUEUED_AT, pause
 from acl_middleware.store import failures
-from acl_middleware.store.connections import Connections, SharedConnection
+from acl_middleware.store.connections import Link
 from acl_middleware.store.dialects import dialect_named
-from acl_middleware.store.engines import is_in_memory, open_engine
+from acl_middleware.store.engines import open_engine
 from acl_middleware.store.failures import too_slow as too_slow
 from acl_middleware.store.failures import translated as translated
-from acl_middleware.store.outage import Outage
+from acl_middleware.store.pools import Pool, SharedConnection
+from acl_middleware.store.servers import Server, refuse_translation
 
 T = TypeVar("T")
 
-_PROBE: Final = text("SELECT revision FROM acl_state")
+_LOCKED_TABLE: Final = "acl_state"
 
 
 class Database:
@@ -33,67 +34,66 @@ class Database:
     def __init__(self, source: str | URL | Engine | AsyncEngine, timeout: float) -> None:
         self._owned = isinstance(source, str | URL)
         if isinstance(source, str | URL):
-            self.engine = open_engine(source, timeout, "AUTOCOMMIT")  # a read is one statement and needs no BEGIN
-            self._readers = self._writers = Connections(self.engine, owned=True, keep=True)
-            if not is_in_memory(self.engine.url):
-                # A pool of their own, so that writers who queue for the lock leave checks their connections.
-                self._writers = Connections(open_engine(source, timeout, "READ COMMITTED"), owned=True)
+            self.engine = open_engine(source, timeout)
         elif isinstance(source, Engine | AsyncEngine):
             self.engine = source.sync_engine if isinstance(source, AsyncEngine) else source
-            shared = SharedConnection.suits(self.engine)
-            self._readers = self._writers = (
-                SharedConnection(self.engine) if shared else Connections(self.engine, owned=False)
-            )
         else:
             raise InvalidInputError(f"Expected a database URL, an Engine or an AsyncEngine, not {type(source)}.")
-        self.dialect = dialect_named(self.engine.dialect.name)
+        self.dialect = dialect_named(self.engine.name)
         self.is_async: bool = self.engine.dialect.is_async
         self.timeout = timeout
-        self._is_sqlite = self.engine.dialect.name == "sqlite"
-        self._is_mariadb = self.engine.dialect.name in ("mysql", "mariadb")
-        self._is_direct = self._owned and self._is_sqlite and not self.is_async
-        self._is_shared = isinstance(self._readers, SharedConnection)
-        self._outage = Outage(self._probe, timeout)
+        self.server = Server(self.engine, _LOCKED_TABLE)
+        self._is_sqlite = self.engine.name == "sqlite"
+        self._keeps_none = not self._owned and isinstance(self.engine.pool, NullPool)
+        self._shared = SharedConnection(self.engine) if SharedConnection.suits(self.engine) else None
+        self._pools: list[Pool] = []
+        if self._shared is None:
+            self._readers = self._pool(autocommit=True, kept=10)  # a read is one statement and needs no BEGIN
+            self._observed_readers = self._pool(autocommit=False, kept=10)
+            # Apart, so that writers who queue for the lock leave checks their connections.
+            self._writers = self._pool(autocommit=False, kept=5)
+        self._compiled: dict[Executable, tuple[str, Sequence[str] | None] | None] = {}
+        self._trial_began: float | None = None
+        self._last_commit = -math.inf
 
     def fetch(self, statement: Executable, parameters: Mapping[str, Any], seconds: float | None) -> Sequence[Any]:
         """The rows of one statement, which sees one committed state. None sets the statement no deadline."""
-        if self._is_direct and isinstance(statement, TextClause):
-            return self.read(lambda connection: _fetch_directly(connection, statement, parameters), seconds)
-        return self.read(lambda connection: connection.execute(statement, parameters).all(), seconds)
+        if self._shared or self._is_observed() or not (plain := self._plain(statement)):
+            return self.read(lambda connection: connection.execute(statement, parameters).all(), seconds)
+        sql, order = plain
+        values = parameters if order is None else tuple([parameters[name] for name in order])
+        return self._retried(self._fetch_directly, seconds, sql, values)
 
     def read(self, work: Callable[[Connection], T], seconds: float | None) -> T:
         """Run work that only reads, again if it met a dead connection."""
-        self._outage.check()
-        started = time.monotonic()
-        try:
-            with translated():
-                try:
-                    with self._reading(seconds, started) as connection:
-                        return work(connection)
-                except Exception as error:
-                    # After a restart, a pool hands out one dead connection before it drops them all.
-                    if not failures.is_disconnect(error):
-                        raise
-                with self._reading(seconds, started) as connection:
-                    return work(connection)
-        except StoreError as error:
-            if not (self._is_sqlite or self.is_async):  # a file does not hang, and a waiting task holds nobody up
-                self._outage.note(error, started)
-            raise
+
+        def attempt(started: float, seconds: float | None) -> T:
+            with self._reading(started, seconds) as connection:
+                return work(connection)
+
+        return self._retried(attempt, seconds)
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
         """A connection for reads that take as long as they take."""
-        self._outage.check()
-        with translated(), self._reading(None, time.monotonic()) as connection:
-            yield connection
+        with translated():
+            self._await_trial()
+            with self._reading(time.monotonic(), None) as connection:
+                yield connection
+            self._trial_began = None
 
     def write(self, work: Callable[[Connection], T], *, locked: bool = True) -> T:
         """Run work in a transaction of our own, again if it lost a deadlock or met a dead connection.
 
         Getting the write lock takes at most about twice the timeout. The work then takes as long as it takes.
         """
-        give_up = time.monotonic() + 1.5 * self.timeout
+        asked = (locked and QUEUED_AT.get()) or time.monotonic()
+
+        def has_time() -> bool:  # a queue that moves is no reason to give up
+            return time.monotonic() < max(asked, self._last_commit) + 1.5 * self.timeout
+
+        if not has_time():
+            raise StoreError("The ACL store is locked, or does not answer: the writes before this one are waiting too.")
         attempt = 0
         with translated():
             while True:
@@ -103,79 +103,203 @@ class Database:
                     with self._transaction(locked) as connection:
                         result = work(connection)
                         committing = True
+                    self._last_commit = time.monotonic()
                     return result
                 except Exception as error:
                     if failures.is_disconnect(error):
                         if committing:
                             raise failures.outcome_unknown(error) from error
                         again = attempt == 1
+                    elif isinstance(error, failures.Unanswered):
+                        again = not committing and self._last_commit > asked and has_time()
                     else:
-                        again = failures.is_contention(error) and (attempt == 1 or time.monotonic() < give_up)
+                        again = failures.is_contention(error) and (attempt == 1 or has_time())
                     if not again:
                         raise
                 pause(random.uniform(0, 0.005 * 2 ** min(attempt, 6)))
 
     def close(self) -> None:
-        self._outage.end()
         with translated():
-            for connections in {self._readers, self._writers}:
-                connections.close()
+            for pool in self._pools:
+                pool.close()
+            if self._shared:
+                self._shared.close()
+            if self._owned:
+                self.engine.dispose()
 
-    def before_fork(self) -> None:
-        for connections in {self._readers, self._writers}:
-            connections.before_fork()
+    def _pool(self, *, autocommit: bool, kept: int) -> Pool:
+        def examine(link: Link) -> None:
+            self.server.examine(link, locate=not self._is_observed())
 
-    def after_fork(self) -> None:
-        self._outage = Outage(self._probe, self.timeout)
-        for connections in {self._readers, self._writers}:
-            connections.after_fork()
+        self._pools.append(Pool(self.engine, examine, autocommit=autocommit, kept=0 if self._keeps_none else kept))
+        return self._pools[-1]
 
-    def _probe(self) -> None:
-        if self._owned:
-            self._writers.close()  # or, after a failover, the next write would wait on a connection to the old server
-        with translated(), self._reading(self.timeout, time.monotonic()) as connection:
-            connection.execute(_PROBE).all()
+    def _is_observed(self) -> bool:
+        """Whether the application has a hand in each use of a connection, to trace it or to set it up for a request."""
+        engine = self.engine
+        on_engine, on_pool = engine.dispatch, engine.pool.dispatch
+        return bool(
+            self._keeps_none
+            or on_pool.checkout
+            or on_pool.checkin
+            or on_engine.engine_connect
+            or on_engine.begin
+            or on_engine.before_cursor_execute
+            or on_engine.after_cursor_execute
+            or engine.echo
+        )
+
+    def _plain(self, statement: Executable) -> tuple[str, Sequence[str] | None] | None:
+        """The driver's SQL and the order of its parameters, for a text whose parameters need no conversion."""
+        if not isinstance(statement, TextClause):
+            return None
+        if (plain := self._compiled.get(statement, False)) is False:
+            compiled = statement.compile(dialect=self.engine.dialect)
+            simple = all(bind.required and bind.type._isnull and not bind.expanding for bind in compiled.binds.values())
+            if len(self._compiled) > 200:
+                self._compiled.clear()
+            plain = self._compiled[statement] = (compiled.string, compiled.positiontup) if simple else None
+        return plain  # type: ignore[return-value]
+
+    def _retried(self, attempt: Callable[..., T], seconds: float | None, *args: Any) -> T:
+        started = time.monotonic()
+        try:
+            if self._trial_began is not None:
+                self._await_trial()
+            try:
+                result = attempt(started, seconds, *args)
+            except Exception as error:
+                if not failures.is_disconnect(error):
+                    if not isinstance(error, failures.Unanswered):
+                        self._trial_began = None
+                    elif self._trial_began is None and not (self._is_sqlite or self.is_async):
+                        self._trial_began = -math.inf
+                    raise
+                result = attempt(started, seconds, *args)
+        except Exception:
+            with translated():
+                raise
+        self._trial_began = None
+        return result
+
+    def _await_trial(self) -> None:
+        """After a timeout, one read at a time tries the server, so that it cannot hold up all the app's threads."""
+        while (began := self._trial_began) is not None:
+            if (waited := time.monotonic() - began) > self.timeout:
+                self._trial_began = time.monotonic()
+                return
+            if waited > min(1, self.timeout / 2):
+                raise failures.unanswered(self.timeout, ". It has not answered since")
+            pause(0.005)
+
+    def _fetch_directly(self, started: float, seconds: float | None, sql: str, values: Any) -> Sequence[Any]:
+        link = self._take(self._readers, started, seconds)
+        try:
+            rows = link.rows(sql, values)
+            link.end_transaction()
+        except BaseException:
+            with (
+                self._giving_back(self._readers, link, seconds),
+                failures.wrapped(self.engine.dialect, link.dbapi, sql),
+            ):
+                raise
+        self._readers.give_back(link, sound=True)
+        return rows
+
+    def _take(self, pool: Pool, started: float, seconds: float | None) -> Link:
+        link = pool.take(started + (seconds or self.timeout), seconds or self.timeout)
+        if seconds is None:
+            link.deadline = math.inf
+        return link
 
     @contextmanager
-    def _reading(self, seconds: float | None, started: float) -> Iterator[Connection]:
-        with self._readers.lend(seconds or self.timeout, started) as (connection, watch):
-            if seconds is None:
-                watch.deadline = math.inf
-            if self._is_shared:  # its transaction is the application's to end
+    def _giving_back(self, pool: Pool, link: Link, seconds: float | None) -> Iterator[None]:
+        sound = False
+        try:
+            yield
+            sound = True
+        except Exception as error:
+            late = link.is_cut
+            if late or failures.is_disconnect(error):
+                for each in self._pools:  # whose connections most likely went the same way
+                    each.close(politely=False)
+            if late:
+                raise failures.unanswered(seconds or self.timeout) from None
+            sound = isinstance(error, ACLError) and not isinstance(error, StoreError)  # refused, and rolled back
+            raise
+        finally:
+            pool.give_back(link, sound=sound)
+
+    @contextmanager
+    def _lent(self, pool: Pool, started: float, seconds: float | None) -> Iterator[tuple[Connection, Link]]:
+        link = self._take(pool, started, seconds)
+        with self._giving_back(pool, link, seconds), failures.wrapped(self.engine.dialect, link.dbapi):
+            connection = link.connect()
+            checked_out = connection.connection
+            try:
+                options = connection.get_execution_options()
+                refuse_translation(options)
+                if "isolation_level" in options and not self._is_sqlite:
+                    connection.execution_options(isolation_level="READ COMMITTED")
+                yield connection, link
+            except BaseException as error:
+                if isinstance(error, Exception):
+                    _roll_back(connection)
+                else:
+                    link.close(politely=False)
+                raise
+            finally:
+                checked_out.close()  # `Connection.close` would send a ROLLBACK
+
+    @contextmanager
+    def _reading(self, started: float, seconds: float | None) -> Iterator[Connection]:
+        if self._shared:
+            with self._shared.lend() as connection:  # its transaction is the application's to end
                 yield connection
-                return
-            if self._is_mariadb and not self._owned and _reads_uncommitted(connection):
-                _begin_read_committed(connection)
-            yield connection
-            connection.commit()  # a rollback would make psycopg forget its prepared statements
+        elif not self._is_observed():
+            with self._lent(self._readers, started, seconds) as (connection, link):
+                yield connection
+                link.end_transaction()
+        else:
+            with self._lent(self._observed_readers, started, seconds) as (connection, link):
+                if not connection.in_transaction():
+                    connection.begin()
+                yield connection
+                self.server.confirm(link)
+                _commit(connection)
 
     @contextmanager
     def _transaction(self, locked: bool) -> Iterator[Connection]:
+        if self._shared:
+            with self._shared.lend() as connection:
+                try:
+                    if not self._is_sqlite:
+                        connection.rollback()
+                        connection.execution_options(isolation_level="READ COMMITTED")
+                    self._begin(connection, locked)
+                    yield connection
+                    _commit(connection)
+                except BaseException:
+                    _roll_back(connection)
+                    raise
+            return
         # The server gives up on the lock first, which leaves no session of ours queueing for it.
-        with self._writers.lend(math.ceil(self.timeout) + self.timeout, time.monotonic()) as (connection, watch):
-            try:
-                if self._is_sqlite:
-                    _begin_sqlite(connection)
-                else:
-                    if not self._owned:
-                        _begin_read_committed(connection)
-                    if locked:
-                        self._take_lock(connection)
-                watch.deadline = math.inf
-                yield connection
-                if _ignores_commit(connection):
-                    connection.exec_driver_sql("COMMIT")
-                connection.commit()
-            except BaseException:
-                _roll_back(connection)
-                raise
+        with self._lent(self._writers, time.monotonic(), math.ceil(self.timeout) + self.timeout) as (connection, link):
+            self._begin(connection, locked)
+            link.deadline = math.inf
+            yield connection
+            if self._is_observed():
+                self.server.confirm(link)
+            _commit(connection)
 
-    def _take_lock(self, connection: Connection) -> None:
-        lock = "SELECT id FROM acl_state FOR UPDATE"
-        if connection.dialect.name == "postgresql":
+    def _begin(self, connection: Connection, locked: bool) -> None:
+        lock = f"SELECT id FROM {_LOCKED_TABLE} FOR UPDATE"
+        if self._is_sqlite:
+            _begin_sqlite(connection)
+        elif locked and connection.dialect.name == "postgresql":
             connection.exec_driver_sql(f"SET LOCAL lock_timeout = {min(math.ceil(self.timeout * 1000), 2**31 - 1)}")
             connection.exec_driver_sql(lock).all()
-        else:
+        elif locked:
             connection.exec_driver_sql(f"{lock} WAIT {math.ceil(self.timeout)}").all()
 
 
@@ -194,25 +318,10 @@ def require_transaction(connection: Connection) -> None:
         _begin_sqlite(connection)
 
 
-def _fetch_directly(connection: Connection, statement: TextClause, parameters: Mapping[str, Any]) -> Sequence[Any]:
-    """Plain tuples from `sqlite3`, which reads `:name` itself. SQLAlchemy would take twice as long as the query."""
-    driver: Any = connection.connection.driver_connection
-    if driver.in_transaction:  # some listener on all engines began one, and SQLAlchemy must end it
-        return connection.execute(statement, parameters).all()
-    rows: list[Any] = driver.execute(statement.text, parameters).fetchall()
-    return rows
-
-
-def _begin_read_committed(connection: Connection) -> None:
-    """Whatever the application's engine is set to, autocommit included."""
-    if connection.dialect.name == "postgresql":
-        connection.rollback()
-        connection.execution_options(isolation_level="READ COMMITTED")
-        return
-    # For this transaction alone. The execution option would be undone by a statement as the connection goes back
-    # to the pool, which loses that connection for good if the statement fails.
-    for statement in ("ROLLBACK", "SET TRANSACTION ISOLATION LEVEL READ COMMITTED", "START TRANSACTION"):
-        connection.exec_driver_sql(statement)
+def _commit(connection: Connection) -> None:
+    if _ignores_commit(connection) and connection.connection.driver_connection.in_transaction:  # type: ignore[union-attr]
+        connection.exec_driver_sql("COMMIT")
+    connection.commit()
 
 
 def _roll_back(connection: Connection) -> None:
@@ -237,8 +346,3 @@ def _ignores_commit(connection: Connection) -> bool:
     """From Python 3.12 on, `sqlite3` has a mode in which its own commit and rollback do nothing."""
     driver = connection.connection.driver_connection
     return connection.dialect.name == "sqlite" and getattr(driver, "autocommit", None) is True
-
-
-def _reads_uncommitted(connection: Connection) -> bool:
-    level = connection.get_execution_options().get("isolation_level") or connection.default_isolation_level
-    return str(level).replace("_", " ").upper() == "READ UNCOMMITTED"

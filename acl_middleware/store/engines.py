@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+import uuid
 from typing import Any, Final
 
-from sqlalchemy import URL, AsyncAdaptedQueuePool, Engine, QueuePool, create_engine, event, make_url
+from sqlalchemy import URL, AsyncAdaptedQueuePool, Engine, NullPool, QueuePool, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import create_async_engine
 
@@ -47,8 +48,8 @@ def parse_url(address: str | URL) -> URL:
     return url.set(drivername=_DRIVERS.get(url.drivername, url.drivername))
 
 
-def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Engine:
-    """The sync face of a new engine. Nothing connects yet. SQLite keeps its own isolation level."""
+def open_engine(address: str | URL, timeout: float) -> Engine:
+    """The sync face of a new engine. Nothing connects yet. The connections to keep are kept by `Pool`."""
     url = parse_url(address)
     try:
         dialect = url.get_dialect()
@@ -56,15 +57,11 @@ def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Eng
         raise InvalidInputError(f"SQLAlchemy knows no database or driver named {url.drivername!r}.") from None
     dialect_named(dialect.name)
 
-    options: dict[str, Any] = {"pool_timeout": timeout, "connect_args": _timeouts(url, timeout)}
-    if dialect.name == "sqlite":
-        options["poolclass"] = AsyncAdaptedQueuePool if dialect.is_async else QueuePool
-        options["connect_args"]["check_same_thread"] = False
-        if is_in_memory(url):
-            # Each connection would be another, empty database, so threads take turns on one.
-            options |= {"pool_size": 1, "max_overflow": 0}
-    else:
-        options["isolation_level"] = isolation_level
+    options: dict[str, Any] = {"poolclass": NullPool, "connect_args": _connect_args(url, timeout)}
+    if is_in_memory(url):
+        # Each connection would be another, empty database, so threads take turns on one.
+        poolclass = AsyncAdaptedQueuePool if dialect.is_async else QueuePool
+        options |= {"poolclass": poolclass, "pool_size": 1, "max_overflow": 0, "pool_timeout": timeout}
     try:
         engine = create_async_engine(url, **options).sync_engine if dialect.is_async else create_engine(url, **options)
     except ImportError as error:
@@ -75,30 +72,21 @@ def open_engine(address: str | URL, timeout: float, isolation_level: str) -> Eng
     if dialect.name == "sqlite":
         event.listen(engine, "connect", lambda connection, record: _prepare_sqlite(connection, timeout))
     elif dialect.driver == "pymysql" and "read_timeout" not in url.query:
-        event.listen(engine, "connect", lambda connection, record: lift_read_timeout(connection))
+        # PyMySQL bounds its handshake by the read timeout alone, which must not then cut a long write short.
+        event.listen(engine, "connect", lambda connection, record: setattr(connection, "_read_timeout", None))
     return engine
 
 
-def connect_limits(driver: str, timeout: float) -> dict[str, Any]:
-    """The settings that end a driver's wait for a server which never greets it."""
-    seconds = math.ceil(timeout)
-    if driver == "pymysql":
-        return {"connect_timeout": seconds, "read_timeout": seconds}
-    return {"connect_timeout": seconds} if driver in _WITH_CONNECT_TIMEOUT else {}
-
-
-def lift_read_timeout(connection: Any) -> None:
-    # PyMySQL bounds its handshake by the read timeout alone, which must not then cut a long write short.
-    connection._read_timeout = None
-
-
-def _timeouts(url: URL, timeout: float) -> dict[str, Any]:
-    wanted: dict[str, Any]
-    if url.get_backend_name() == "sqlite" or url.get_driver_name() == "asyncpg":
-        wanted = {"timeout": timeout}
-    else:
-        wanted = connect_limits(url.get_driver_name(), timeout)
-    if url.get_driver_name() in ("psycopg", "psycopg_async", "psycopg2"):
+def _connect_args(url: URL, timeout: float) -> dict[str, Any]:
+    driver, seconds = url.get_driver_name(), math.ceil(timeout)
+    wanted: dict[str, Any] = {"connect_timeout": seconds} if driver in _WITH_CONNECT_TIMEOUT else {}
+    if url.get_backend_name() == "sqlite":
+        wanted = {"timeout": timeout, "check_same_thread": False}
+    elif driver == "asyncpg":  # whose own names, being numbered, collide behind a pooler
+        wanted = {"timeout": timeout, "prepared_statement_name_func": lambda: f"acl_{uuid.uuid4().hex}"}
+    elif driver == "pymysql":
+        wanted = {"connect_timeout": seconds, "read_timeout": seconds}
+    elif driver.startswith("psycopg"):
         # What ends a write, which has no deadline, once the server's host is gone.
         wanted |= {"keepalives_idle": 15, "keepalives_interval": 5, "keepalives_count": 3, "tcp_user_timeout": 30_000}
     return {name: value for name, value in wanted.items() if name not in url.query}

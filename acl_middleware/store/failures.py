@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Final
+from typing import Any, Final
 
+from sqlalchemy import Dialect
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from acl_middleware.errors import StoreError
@@ -24,16 +25,31 @@ _LOCKED: Final = ("55P03", 1205, "database is locked")
 _LOST_A_RACE: Final = ("40001", "40P01", 1020, 1213)
 
 
+class Unanswered(Exception):
+    """The server kept us waiting until the deadline. It leaves `translated` as a `StoreError`."""
+
+
 @contextmanager
 def translated() -> Iterator[None]:
     try:
         yield
+    except Unanswered as error:
+        raise StoreError(*error.args) from None
     except Exception as error:
-        # asyncpg lets its own errors, and the socket's, through SQLAlchemy when it cannot connect,
-        # and checks call sqlite3 directly.
-        if isinstance(error, SQLAlchemyError | OSError) or type(error).__module__.startswith(("asyncpg", "sqlite3")):
+        # asyncpg lets its own errors, and the socket's, through SQLAlchemy when it cannot connect.
+        if isinstance(error, SQLAlchemyError | OSError) or type(error).__module__.startswith("asyncpg"):
             raise StoreError(_explanation(error)) from error
         raise
+
+
+@contextmanager
+def wrapped(dialect: Dialect, connection: Any = None, sql: str | None = None) -> Iterator[None]:
+    """Raise the errors of direct calls to a driver as SQLAlchemy would."""
+    try:
+        yield
+    except dialect.loaded_dbapi.Error as error:
+        kind, lost = dialect.loaded_dbapi.Error, dialect.is_disconnect(error, connection, None)
+        raise DBAPIError.instance(sql, None, error, kind, connection_invalidated=lost) from error
 
 
 def is_disconnect(error: BaseException) -> bool:
@@ -46,14 +62,11 @@ def is_contention(error: BaseException) -> bool:
 
 
 def too_slow(seconds: float) -> StoreError:
-    return StoreError(f"The ACL store did not answer within {seconds:.3g} seconds.")
+    return StoreError(*unanswered(seconds).args)
 
 
-def no_connection(seconds: float) -> StoreError:
-    return StoreError(
-        f"The ACL store did not answer within {seconds:.3g} seconds: "
-        "the server accepts no connection, or all of the pool's are in use."
-    )
+def unanswered(seconds: float, detail: str = "") -> Unanswered:
+    return Unanswered(f"The ACL store did not answer within {seconds:.3g} seconds{detail}.")
 
 
 def outcome_unknown(error: BaseException) -> StoreError:
@@ -95,7 +108,7 @@ def _cause(error: BaseException) -> str:
 
 
 def _code(error: BaseException) -> object:
-    original = getattr(error, "orig", None) or (error if type(error).__module__ == "sqlite3" else None)
+    original = getattr(error, "orig", None)
     if original is None:
         return None
     if original.args and isinstance(original.args[0], int):

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Final
 
-from sqlalchemy import Connection, inspect, text
+from sqlalchemy import Connection, exists, inspect, select, text
 
 from acl_middleware.errors import StoreError
 from acl_middleware.names import quoted
+from acl_middleware.runners import holding
 from acl_middleware.store import tables
-from acl_middleware.store.connections import holding
 from acl_middleware.store.database import Database
 from acl_middleware.store.failures import MIGRATE
 
@@ -57,10 +57,15 @@ def _is_earlier(version: str) -> bool:
     )
 
 
-def _is_current(connection: Connection) -> bool:
+def _version(connection: Connection) -> str | None:
     if not inspect(connection).has_table(tables.VERSION_TABLE):
-        return False
-    version = connection.scalar(text(f"SELECT version_num FROM {tables.VERSION_TABLE}"))
+        return None
+    version: str | None = connection.scalar(text(f"SELECT version_num FROM {tables.VERSION_TABLE}"))
+    return version
+
+
+def _is_current(connection: Connection) -> bool:
+    version = _version(connection)
     if version is None or _is_earlier(version):
         return False
     check_format(version)
@@ -70,7 +75,20 @@ def _is_current(connection: Connection) -> bool:
             f"Some ACL tables were dropped, or this role has no rights on them: {', '.join(lost)}. "
             "Restore them from a backup, or drop all acl_ tables and migrate to start empty."
         )
-    return True
+    return not _was_emptied(connection)
+
+
+def _was_emptied(connection: Connection) -> bool:
+    """As by a test fixture. A store that lost only some of its rows is not filled up, since a deny may be gone."""
+    names = sorted(tables.metadata.tables)
+    has_rows = connection.execute(select(*(exists().select_from(tables.metadata.tables[name]) for name in names))).one()
+    filled = {name for name, found in zip(names, has_rows, strict=True) if found}
+    if filled and (lost := sorted({tables.state.name, tables.objects.name, tables.lineage.name} - filled)):
+        raise StoreError(
+            f"Some ACL tables were emptied: {', '.join(lost)}. "
+            "Restore them from a backup, or empty all acl_ tables and migrate to start empty."
+        )
+    return not filled
 
 
 def _upgrade(connection: Connection) -> None:
@@ -88,6 +106,8 @@ def _upgrade(connection: Connection) -> None:
 
     with _only_migrator(connection):
         if not _is_current(connection):
+            if _version(connection) == tables.FORMAT:  # emptied: each migration looks first, and adds what is missing
+                connection.execute(text(f"DELETE FROM {tables.VERSION_TABLE}"))
             options = {"fn": steps, "script": script, "version_table": tables.VERSION_TABLE}
             context = MigrationContext.configure(connection, opts=options)
             outer = vars(op).get("_proxy")  # set if one of the application's own migrations is calling

@@ -69,16 +69,10 @@ async def wait_out(runner: Runner, wait: float) -> None:
         await runner.sleep(left)
 
 
-def _before_fork() -> None:
-    for store in list(_STORES):
-        store.database.before_fork()
-
-
 def _after_fork() -> None:
     for store in list(_STORES):
-        store.database.after_fork()
-        store.cache.reset()
+        store.cache.reset()  # another thread may have held its lock
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=_after_fork)

@@ -9,9 +9,15 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.util.concurrency import await_only
 
 from acl_middleware import ACL
+from acl_middleware.store import pools
 from tests.support.databases import async_url
 from tests.support.library import POLICY, stocked
 from tests.support.waiting import PATIENCE
+
+
+async def all_given_back(acl):
+    while any(pool._free < pools._SIZE for pool in acl._checker.store.database._pools):
+        await asyncio.sleep(0.01)
 
 
 @pytest.mark.parametrize("is_async", [False, True], ids=["sync-engine", "async-engine"])
@@ -23,7 +29,7 @@ def test_a_cancelled_call_leaves_no_half_write_no_lock_and_no_lost_connection(da
 
     async def scenario():
         make, url = (create_async_engine, async_url(database_url)) if is_async else (create_engine, database_url)
-        engine = make(url, pool_size=2, max_overflow=0, pool_timeout=PATIENCE)
+        engine = make(url)
         acl = ACL(engine, POLICY, cache_size=0, timeout=PATIENCE)
         discarded = []
         event.listen(engine.pool, "invalidate", lambda *_: discarded.append(True))
@@ -33,8 +39,7 @@ def test_a_cancelled_call_leaves_no_half_write_no_lock_and_no_lost_connection(da
             with suppress(TimeoutError):
                 await asyncio.wait_for(calls, 0.0002 * 1.4**step)
         await write(acl, "last")
-        while engine.pool.checkedout():
-            await asyncio.sleep(0.01)
+        await all_given_back(acl)
         if engine.name == "sqlite":  # where a discarded connection may keep its lock
             assert not discarded
         added = {entry.object for entry in await acl.aio.history() if entry.verb == "add_object"} - {"doc:1"}
@@ -54,9 +59,8 @@ def test_a_call_cancelled_as_its_connection_goes_back_does_not_keep_it(database_
 
     async def scenario():
         engine = create_async_engine(async_url(database_url))
-        call = asyncio.create_task(write(ACL(engine, POLICY, timeout=PATIENCE)))
-        returned = asyncio.Event()
-        event.listen(engine.pool, "checkin", lambda *_: returned.set())
+        acl = ACL(engine, POLICY, timeout=PATIENCE)
+        call = asyncio.create_task(write(acl))
 
         @event.listens_for(engine.pool, "reset", once=True)
         def cancel(*_):
@@ -65,8 +69,8 @@ def test_a_call_cancelled_as_its_connection_goes_back_does_not_keep_it(database_
 
         with pytest.raises(asyncio.CancelledError):
             await call
-        await returned.wait()
-        assert engine.pool.checkedout() == 0
+        await all_given_back(acl)
+        await acl.aio.grant("user:eve", "read", "doc:1")
         await engine.dispose()
 
     with stocked(database_url):

@@ -27,7 +27,7 @@ def network(request):
         yield SimpleNamespace(direct=direct, relay=relay, url=async_url(relay.url, request.param), is_async=is_async)
 
 
-@pytest.fixture(params=["url", "engine", "pinging engine"])
+@pytest.fixture(params=["url", "engine"])
 def connect(request, network):
     """Makes stores whose methods block, also on an async engine."""
     loop, made = asyncio.new_event_loop(), []
@@ -38,9 +38,7 @@ def connect(request, network):
 
     def connect(timeout):
         make = create_async_engine if network.is_async else create_engine
-        # Two connections, so that one which is never given back soon shows.
-        pool = {"pool_size": 2, "max_overflow": 0, "pool_pre_ping": request.param == "pinging engine"}
-        database = network.url if request.param == "url" else make(network.url, **pool)
+        database = network.url if request.param == "url" else make(network.url, pool_pre_ping=True)
         acl = ACL(database, POLICY, cache_size=0, timeout=timeout)
         made.append((acl, database))
 
@@ -102,8 +100,8 @@ def test_service_returns_after_the_whole_pool_was_spent_on_connecting(network, c
     before = network.relay.accepted
 
     def tried_more_often_than_the_pool_has_places():
-        assert not any(call.result() for call in together(*[lambda: works(may_read, acl)] * 2))
-        return network.relay.accepted > before + 2
+        assert not any(call.result() for call in together(*[lambda: works(may_read, acl)] * 16))
+        return network.relay.accepted >= before + 15
 
     until(tried_more_often_than_the_pool_has_places)
     network.relay.recover()
@@ -136,18 +134,19 @@ def test_a_commit_whose_answer_is_lost_says_so(network, connect):
     acl.revoke("user:eve", "read", "doc:1")
 
 
-def test_once_the_server_is_known_to_be_silent_checks_no_longer_wait_for_it():
+def test_once_the_server_is_known_to_be_silent_one_check_at_a_time_waits_for_it():
     with scratch("postgresql", None) as url, stocked(url), relayed(url) as relay:
         engine = create_engine(relay.url, connect_args={"connect_timeout": 2})
-        attempts = []
-        event.listen(engine, "do_connect", lambda *_: attempts.append(1))
         with closing(ACL(engine, POLICY, timeout=0.5)) as acl:
             relay.fall_silent()
             assert not works(may_read, acl)
-            for _ in range(100):
-                with pytest.raises(StoreError, match="has not answered since"):
-                    may_read(acl)
-            assert len(attempts) < 50
+
+            def most_are_turned_away():
+                errors = [str(call.exception()) for call in together(*[lambda: may_read(acl)] * 10)]
+                assert all("did not answer" in error for error in errors)
+                return sum("has not answered since" in error for error in errors) >= 8
+
+            until(most_are_turned_away)
             relay.recover()
             until(lambda: works(may_read, acl))
         engine.dispose()
@@ -155,7 +154,7 @@ def test_once_the_server_is_known_to_be_silent_checks_no_longer_wait_for_it():
 
 def test_the_first_write_after_a_failover_does_not_wait_for_the_old_server():
     with scratch("postgresql", None) as url, stocked(url), relayed(url) as relay:
-        acl = ACL(relay.url, POLICY, timeout=3)
+        acl = ACL(relay.url, POLICY, timeout=1)
         until(lambda: works(acl.grant, "user:eve", "read", "doc:1") and works(may_read, acl))
         relay.fall_silent()
         relay.recover()

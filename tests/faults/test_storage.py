@@ -95,6 +95,8 @@ def test_writers_that_queue_for_the_lock_do_not_hold_up_checks(database_url, dri
 def test_a_locked_file_without_a_write_ahead_log(sqlite_url):
     engine = create_engine(sqlite_url, connect_args={"timeout": 0.05}, pool_size=1, max_overflow=0)
     with stocked(engine, timeout=0.1) as acl, closing(sqlite3.connect(engine.url.database)) as other:
+        assert may_read(acl)
+        acl.set_lease(0)
         other.execute("BEGIN EXCLUSIVE")
         with pytest.raises(StoreError, match="is locked"):
             may_read(acl)

@@ -1,6 +1,7 @@
 """A process that forks with a warm cache and open connections. It is not pytest's own, which has threads."""
 
 import asyncio
+import ctypes
 import os
 import sys
 from contextlib import closing
@@ -16,7 +17,7 @@ from tests.support.waiting import PATIENCE, child, line_from
 
 
 def fork_and_outlive_the_parent(url, kind):
-    database = {"url": str, "engine": create_engine, "async": async_url}[kind](url)
+    database = {"url": str, "engine": create_engine, "async": async_url, "in C": create_engine}[kind](url)
     acl = ACL(database, POLICY, timeout=PATIENCE)
     acl_without_cache = ACL(database, POLICY, timeout=PATIENCE, cache_size=0)
 
@@ -29,7 +30,8 @@ def fork_and_outlive_the_parent(url, kind):
         return {acl.check(user, "display", "doc:1").allowed for _ in range(times)}
 
     assert ask(acl, "user:bob") == ask(acl_without_cache, "user:bob") == {True}
-    in_child = os.fork() == 0
+    # As uWSGI forks: none of Python's hooks runs.
+    in_child = (ctypes.PyDLL(None).fork() if kind == "in C" else os.fork()) == 0
     # On a shared socket, each would get answers that were meant for the other.
     answers = ask(acl_without_cache, "user:bob" if in_child else "user:eve", 30)
     os.write(1, f"{answers == {in_child}}\n".encode())
@@ -38,7 +40,7 @@ def fork_and_outlive_the_parent(url, kind):
             print(*ask(acl, "user:bob"))
 
 
-@pytest.mark.parametrize("kind", ["url", "engine", "async"])
+@pytest.mark.parametrize("kind", ["url", "engine", "async", "in C"])
 def test_a_child_stays_fresh_after_its_parent_has_gone(database_url, kind):
     need(hasattr(os, "fork"), "fork")
     with stocked(database_url):

@@ -169,6 +169,21 @@ def test_a_dropped_table_is_not_made_again_empty(database_url):
             acl.migrate()
 
 
+def test_a_store_that_was_emptied_starts_afresh_and_one_that_lost_some_rows_does_not(database_url):
+    with stocked(database_url) as acl:
+        acl.set_lease(0)
+        assert may_read(acl)
+        run_sql(database_url, "DELETE FROM acl_state")
+        with pytest.raises(StoreError, match=r"emptied: acl_state.*backup"):
+            acl.migrate()
+        emptied = [f"DELETE FROM {table.name}" for table in reversed(tables.metadata.sorted_tables)]
+        run_sql(database_url, "UPDATE acl_objects SET parent_id = NULL", *emptied)
+        acl.migrate()
+        acl.add_object("doc:1")
+        acl.grant("user:eve", "read", "doc:1")
+        assert (may_read(acl), may_read(acl, "user:eve")) == (False, True)
+
+
 def test_the_applications_own_alembic_is_left_alone(database_url):
     run_sql(database_url, "CREATE TABLE acl_notes (id INTEGER PRIMARY KEY)")
     with connected(database_url) as connection:

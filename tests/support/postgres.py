@@ -1,4 +1,4 @@
-"""A PostgreSQL server that a test may stop, freeze and restart."""
+"""A PostgreSQL server that a test may stop, freeze and restart, and a pooler in front of any."""
 
 import os
 import random
@@ -10,6 +10,8 @@ import tempfile
 from contextlib import contextmanager, suppress
 from glob import glob
 from pathlib import Path
+
+from sqlalchemy import make_url
 
 from tests.support.needs import need
 from tests.support.waiting import PATIENCE, until
@@ -28,6 +30,43 @@ def own_postgres():
             yield server
         finally:
             server.stop()
+
+
+@contextmanager
+def pgbouncer(url):
+    """The URL of a pooler in transaction mode. All its clients share one server connection."""
+    program = shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+    need(program, "PgBouncer")
+    url, port = make_url(url), _quiet_port()
+    settings = [
+        "[databases]",
+        f"* = host={url.host} port={url.port or 5432}",
+        "[pgbouncer]",
+        "listen_addr = 127.0.0.1",
+        f"listen_port = {port}",
+        "unix_socket_dir =",
+        "auth_type = trust",
+        "auth_file = users",
+        "pool_mode = transaction",
+        "default_pool_size = 1",
+    ]
+
+    def listens():
+        assert process.poll() is None, "PgBouncer did not start"
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with tempfile.TemporaryDirectory(prefix="acl-pgbouncer-", dir="/tmp") as folder:
+        os.chmod(folder, 0o755)
+        Path(folder, "users").write_text(f'"{url.username}" "{url.password or ""}"\n')
+        Path(folder, "pgbouncer.ini").write_text("\n".join(settings) + "\n")
+        user = ["--user", "nobody"] if os.geteuid() == 0 else []
+        with subprocess.Popen([program, "--quiet", *user, "pgbouncer.ini"], cwd=folder) as process:
+            try:
+                until(listens)
+                yield url.set(host="127.0.0.1", port=port).render_as_string(hide_password=False)
+            finally:
+                process.kill()
 
 
 class Postgres:
@@ -57,6 +96,12 @@ class Postgres:
             self.thaw()
             self._process.send_signal(signal.SIGQUIT)
             self._process.wait(PATIENCE)
+
+    def restart_as_standby(self):
+        self._process.send_signal(signal.SIGINT)
+        self._process.wait(PATIENCE)
+        (self._folder / "data/standby.signal").touch()
+        self.start()
 
     def freeze(self):
         """The host still accepts connections and packets, but nothing answers."""
