@@ -5,7 +5,8 @@ from contextlib import suppress
 
 import pytest
 from sqlalchemy import delete, event, insert, select
-from sqlalchemy.ext.asyncio import async_scoped_session, async_sessionmaker, create_async_engine
+from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker, create_async_engine
+from sqlalchemy.orm import sessionmaker
 
 from acl_middleware import ACL, InvalidInputError, UnknownObjectError
 from acl_middleware.store.orm import journal
@@ -189,3 +190,15 @@ def test_each_call_that_may_wait_has_a_twin_with_its_parameters(sqlite_url):
     assert calls > {name for name in vars(Verbs) if not name.startswith("_")}
     for name in calls:
         assert inspect.signature(getattr(acl.aio, name)).parameters == inspect.signature(getattr(acl, name)).parameters
+
+
+async def test_a_plain_sessionmaker_of_async_sessions(app, acl, shared_url):
+    engine = create_async_engine(async_url(shared_url))
+    tracked, other = (sessionmaker(engine, class_=AsyncSession) for _ in range(2))
+    acl.track(tracked)
+    for number, factory in enumerate((tracked, other)):
+        async with factory() as session:
+            session.add(Tag(id=number + 1))
+            await session.commit()
+    await engine.dispose()
+    assert list(app.tree()) == ["tag:1"]

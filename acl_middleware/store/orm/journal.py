@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from sqlalchemy import Connection, Engine
-from sqlalchemy.orm import Session, SessionTransaction
+from sqlalchemy.orm import Session
 from sqlalchemy.util.concurrency import await_only, in_greenlet
 
 from acl_middleware.errors import InvalidInputError, StoreError
@@ -50,7 +50,7 @@ class Journal:
         self._bindings: list[Bindings] = []
         self._entries: list[Staged | Flushed] = []
         self._progress = _Progress()
-        self._savepoints: dict[SessionTransaction, tuple[int, _Progress]] = {}
+        self._savepoints: dict[object, tuple[int, _Progress]] = {}
         self._wait = 0.0
 
     @property
@@ -130,10 +130,11 @@ class Journal:
         progress.failed, progress.place = failed, place
         return place
 
-    def savepoint_begun(self, savepoint: SessionTransaction) -> None:
+    def savepoint_begun(self, savepoint: object) -> None:
         self._savepoints[savepoint] = len(self._entries), deepcopy(self._progress)
 
-    def savepoint_ended(self, savepoint: SessionTransaction, committed: bool) -> None:
+    def savepoint_ended(self, savepoint: object, committed: bool) -> None:
+        """One that was never announced is older than the journal."""
         length, progress = self._savepoints.pop(savepoint, (0, _Progress()))
         if not committed:
             del self._entries[length:]

@@ -14,7 +14,7 @@ from functools import cache
 from typing import Any, Final
 from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection, Engine, Transaction, event
+from sqlalchemy import Connection, Engine, NestedTransaction, Transaction, event
 from sqlalchemy.exc import UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_session
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTransaction, scoped_session
@@ -101,8 +101,9 @@ class Users:
 
     sessions: WeakKeyDictionary[Session, None] = field(default_factory=WeakKeyDictionary)
     """The one that was used last comes last."""
-    journals: dict[Journal, Transaction | None] = field(default_factory=dict)
-    """Each with the connection's transaction, which must not commit without it."""
+    journals: list[Journal] = field(default_factory=list)
+    """These commit and roll back with the connection, even if the application does that behind a session's back."""
+    savepoints: int = 0
     doomed: tuple[object, dict[Tracker, set[str]]] | None = None
     """The DELETE that is running, and the objects of the rows that it matches."""
 
@@ -184,9 +185,13 @@ def listen() -> None:
     event.listen(Session, "after_rollback", _after_rollback)
     event.listen(Session, "after_transaction_create", _after_transaction_create)
     event.listen(Session, "after_transaction_end", _after_transaction_end)
-    event.listen(Engine, "commit", _before_connection_commits)
-    event.listen(Engine, "prepare_twophase", _before_connection_commits)
-    event.listen(Engine, "commit_twophase", _before_connection_commits)
+    for name in ("commit", "prepare_twophase", "commit_twophase"):
+        event.listen(Engine, name, _connection_commits)
+    for name in ("rollback", "rollback_twophase"):
+        event.listen(Engine, name, _connection_rolls_back)
+    event.listen(Engine, "savepoint", _savepoint_begins)
+    event.listen(Engine, "release_savepoint", lambda connection, *_: _savepoint_ends(connection, True))
+    event.listen(Engine, "rollback_savepoint", lambda connection, *_: _savepoint_ends(connection, False))
 
 
 def _users(connection: Connection) -> Users:
@@ -197,8 +202,9 @@ def _users(connection: Connection) -> Users:
 
 
 def _attach(transaction: _Transaction, connection: Connection) -> None:
-    if journal := transaction.journals.get(connection) or transaction.journals.get(connection.engine):
-        _users(connection).journals[journal] = connection.get_transaction()
+    journal = transaction.journals.get(connection) or transaction.journals.get(connection.engine)
+    if journal and journal not in _users(connection).journals:
+        _users(connection).journals.append(journal)
 
 
 def _after_begin(session: Session, begun: SessionTransaction, connection: Connection) -> None:
@@ -209,19 +215,38 @@ def _after_begin(session: Session, begun: SessionTransaction, connection: Connec
         _attach(transaction, connection)
 
 
-def _before_connection_commits(connection: Connection, *_: object) -> None:
-    """The application may commit the connection itself, and the rows that its sessions have flushed with it."""
+def _connection_commits(connection: Connection, *_: object) -> None:
     if (users := users_of(connection)) is None:
         return
     try:
-        for journal, transaction in list(users.journals.items()):
-            if transaction is connection.get_transaction():
-                journal.require_intact()
-                journal.apply(connection)
+        for journal in list(users.journals):
+            journal.require_intact()
+            journal.apply(connection)
     except BaseException:
         if not connection.invalidated:
             connection.connection.rollback()  # after a failed commit, SQLAlchemy's own rollback sends nothing
+        _connection_rolls_back(connection)
         raise
+
+
+def _connection_rolls_back(connection: Connection, *_: object) -> None:
+    if users := users_of(connection):
+        for journal in users.journals:
+            journal.savepoint_ended(None, False)
+
+
+def _savepoint_begins(connection: Connection, *_: object) -> None:
+    if users := users_of(connection):
+        users.savepoints += 1
+        for journal in users.journals:
+            journal.savepoint_begun(users.savepoints)
+
+
+def _savepoint_ends(connection: Connection, released: bool) -> None:
+    if users := users_of(connection):
+        for journal in users.journals:
+            journal.savepoint_ended(users.savepoints, released)
+        users.savepoints -= 1
 
 
 def _transaction(session: Session) -> _Transaction:
@@ -276,7 +301,7 @@ def _after_transaction_end(session: Session, ended: SessionTransaction) -> None:
         del session.info[_KEY]
         for bind, journal in transaction.journals.items():
             if isinstance(bind, Connection):
-                _users(bind).journals.pop(journal, None)
+                _users(bind).journals.remove(journal)
                 if _outlives(session, transaction, bind):
                     _hand_over(journal, bind)
         for connection in transaction.joined:
@@ -291,9 +316,11 @@ def _outlives(session: Session, transaction: _Transaction, connection: Connectio
     if transaction.committed or transaction.rolled_back:
         return False
     if connection in transaction.joined:
-        return bool((joined := transaction.joined[connection]) and joined.is_active)
-    mode = session.join_transaction_mode
-    shares = mode == "rollback_only" or (mode == "conditional_savepoint" and not connection.in_nested_transaction())
+        joined = transaction.joined[connection]
+        shares = not isinstance(joined, NestedTransaction) or joined.is_active
+    else:
+        mode = session.join_transaction_mode
+        shares = mode == "rollback_only" or (mode == "conditional_savepoint" and not connection.in_nested_transaction())
     return shares and connection.in_transaction()
 
 
@@ -303,7 +330,7 @@ def _hand_over(journal: Journal, connection: Connection) -> None:
         journal.apply(connection)
     except Exception as error:
         # Not raised: a session is often closed on the way to a rollback.
-        _users(connection).journals[journal] = connection.get_transaction()
+        _users(connection).journals.append(journal)
         logging.getLogger("acl_middleware").warning("A closed session's transaction can no longer commit: %s", error)
 
 
