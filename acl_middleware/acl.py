@@ -75,7 +75,7 @@ class ACL(Verbs[None]):
     def require(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
         """As `check`, but raise `AccessDenied` if the answer is no."""
         self._twin("require")
-        return required(self.check(user, action, obj, options=options))
+        return required(self.check(user, action, obj, options=options), user)
 
     def check_many(
         self, user: User, action: str, objs: Iterable[object], *, options: Options | None = None

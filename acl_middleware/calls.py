@@ -47,7 +47,7 @@ class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
         return await self._checker.check(self._runner, self._checker.principal(user), action, obj, options)
 
     async def require(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
-        return required(await self.check(user, action, obj, options=options))
+        return required(await self.check(user, action, obj, options=options), user)
 
     async def check_many(
         self, user: User, action: str, objs: Iterable[object], *, options: Options | None = None
