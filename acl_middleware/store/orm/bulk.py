@@ -18,8 +18,9 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.store.database import require_transaction
 from acl_middleware.store.orm import internals
 from acl_middleware.store.orm.bindings import Binding
+from acl_middleware.store.orm.connection_users import users_of
 from acl_middleware.store.orm.rows import Places
-from acl_middleware.store.orm.sessions import apply_if_committing, current_flush, journal_for, users_of
+from acl_middleware.store.orm.sessions import apply_if_committing, current_flush, journal_for
 from acl_middleware.store.orm.tenants import schema_of
 from acl_middleware.store.orm.timeline import Flushed
 from acl_middleware.store.orm.trackers import Tracker, tracker_for, trackers_of

@@ -7,12 +7,10 @@ They write nothing for a session that has no journal.
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Final
-from weakref import WeakKeyDictionary
 
 from sqlalchemy import Connection, Engine, NestedTransaction, Transaction, event
 from sqlalchemy.exc import UnboundExecutionError
@@ -25,7 +23,7 @@ from acl_middleware.names import quoted
 from acl_middleware.store import tables
 from acl_middleware.store.changes import Change
 from acl_middleware.store.listing.clause import has_filter
-from acl_middleware.store.orm import internals
+from acl_middleware.store.orm import connection_users, internals
 from acl_middleware.store.orm.bindings import Binding
 from acl_middleware.store.orm.journal import Journal
 from acl_middleware.store.orm.timeline import Staged, Unsaved
@@ -36,7 +34,6 @@ from acl_middleware.store.verbs import Verbs
 AnySession = Session | AsyncSession | scoped_session[Any] | async_scoped_session[Any]
 
 _KEY: Final = "acl_middleware.transaction"
-_USERS: Final = "acl_middleware_users"
 _A_WRITE: Final = tables.state.update()
 
 
@@ -96,19 +93,6 @@ class Flush:
 
 
 @dataclass(slots=True)
-class Users:
-    """Who is at work on a connection. In test suites, several sessions often are."""
-
-    sessions: WeakKeyDictionary[Session, None] = field(default_factory=WeakKeyDictionary)
-    """The one that was used last comes last."""
-    journals: list[Journal] = field(default_factory=list)
-    """These commit and roll back with the connection, even if the application does that behind a session's back."""
-    savepoints: int = 0
-    doomed: tuple[object, dict[Tracker, set[str]]] | None = None
-    """The DELETE that is running, and the objects of the rows that it matches."""
-
-
-@dataclass(slots=True)
 class _Transaction:
     journals: dict[Engine | Connection, Journal] = field(default_factory=dict)
     """One for each database, however many ACLs write to it."""
@@ -140,11 +124,6 @@ def journal_for(session: Session, tracker: Tracker) -> Journal:
             _attach(transaction, connection)
     journal.include(tracker.bindings)
     return journal
-
-
-def users_of(connection: Connection) -> Users | None:
-    found: Users | None = connection.get_execution_options().get(_USERS)
-    return found
 
 
 def current_flush(session: Session) -> Flush | None:
@@ -185,68 +164,21 @@ def listen() -> None:
     event.listen(Session, "after_rollback", _after_rollback)
     event.listen(Session, "after_transaction_create", _after_transaction_create)
     event.listen(Session, "after_transaction_end", _after_transaction_end)
-    for name in ("commit", "prepare_twophase", "commit_twophase"):
-        event.listen(Engine, name, _connection_commits)
-    for name in ("rollback", "rollback_twophase"):
-        event.listen(Engine, name, _connection_rolls_back)
-    event.listen(Engine, "savepoint", _savepoint_begins)
-    event.listen(Engine, "release_savepoint", lambda connection, *_: _savepoint_ends(connection, True))
-    event.listen(Engine, "rollback_savepoint", lambda connection, *_: _savepoint_ends(connection, False))
-
-
-def _users(connection: Connection) -> Users:
-    if (users := users_of(connection)) is None:
-        # Held by the connection: a table of ours would keep one that is never closed out of its pool for good.
-        connection.execution_options(**{_USERS: (users := Users())})
-    return users
+    connection_users.listen()
 
 
 def _attach(transaction: _Transaction, connection: Connection) -> None:
     journal = transaction.journals.get(connection) or transaction.journals.get(connection.engine)
-    if journal and journal not in _users(connection).journals:
-        _users(connection).journals.append(journal)
+    if journal and journal not in connection_users.enrol(connection).journals:
+        connection_users.enrol(connection).journals.append(journal)
 
 
 def _after_begin(session: Session, begun: SessionTransaction, connection: Connection) -> None:
     if begun.parent is None:
         transaction = _transaction(session)
         transaction.joined[connection] = connection.get_nested_transaction() or connection.get_transaction()
-        _users(connection).sessions[session] = None
+        connection_users.enrol(connection).sessions[session] = None
         _attach(transaction, connection)
-
-
-def _connection_commits(connection: Connection, *_: object) -> None:
-    if (users := users_of(connection)) is None:
-        return
-    try:
-        for journal in list(users.journals):
-            journal.require_intact()
-            journal.apply(connection)
-    except BaseException:
-        if not connection.invalidated:
-            connection.connection.rollback()  # after a failed commit, SQLAlchemy's own rollback sends nothing
-        _connection_rolls_back(connection)
-        raise
-
-
-def _connection_rolls_back(connection: Connection, *_: object) -> None:
-    if users := users_of(connection):
-        for journal in users.journals:
-            journal.savepoint_ended(None, False)
-
-
-def _savepoint_begins(connection: Connection, *_: object) -> None:
-    if users := users_of(connection):
-        users.savepoints += 1
-        for journal in users.journals:
-            journal.savepoint_begun(users.savepoints)
-
-
-def _savepoint_ends(connection: Connection, released: bool) -> None:
-    if users := users_of(connection):
-        for journal in users.journals:
-            journal.savepoint_ended(users.savepoints, released)
-        users.savepoints -= 1
 
 
 def _transaction(session: Session) -> _Transaction:
@@ -301,11 +233,11 @@ def _after_transaction_end(session: Session, ended: SessionTransaction) -> None:
         del session.info[_KEY]
         for bind, journal in transaction.journals.items():
             if isinstance(bind, Connection):
-                _users(bind).journals.remove(journal)
+                connection_users.enrol(bind).journals.remove(journal)
                 if _outlives(session, transaction, bind):
-                    _hand_over(journal, bind)
+                    connection_users.hand_over(journal, bind)
         for connection in transaction.joined:
-            _users(connection).sessions.pop(session, None)
+            connection_users.enrol(connection).sessions.pop(session, None)
         if transaction.committed:
             for journal in transaction.journals.values():
                 journal.committed()
@@ -324,20 +256,10 @@ def _outlives(session: Session, transaction: _Transaction, connection: Connectio
     return shares and connection.in_transaction()
 
 
-def _hand_over(journal: Journal, connection: Connection) -> None:
-    try:
-        journal.require_intact()
-        journal.apply(connection)
-    except Exception as error:
-        # Not raised: a session is often closed on the way to a rollback.
-        _users(connection).journals.append(journal)
-        logging.getLogger("acl_middleware").warning("A closed session's transaction can no longer commit: %s", error)
-
-
 def _before_query(state: ORMExecuteState) -> None:
     session = state.session
     for connection in _transaction(session).joined if _KEY in session.info else ():
-        sessions = _users(connection).sessions
+        sessions = connection_users.enrol(connection).sessions
         sessions[session] = sessions.pop(session, None)
     behind = any(journal.pending for journal in _journals(session)) or (session.autoflush and _unflushed(session))
     # A query made by one of the flush's own listeners cannot flush.
