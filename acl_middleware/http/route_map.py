@@ -95,6 +95,7 @@ class MapGuard(Guard):
 
     def _locate(self, incoming: Incoming, path: str) -> Plan:
         """Find the plan for a path below the application's root, and give the request its path parameters."""
+        incoming.reads_empty_parts = not self._packages.isdisjoint(("django", "flask", "quart"))
         plan, incoming.values = self._find(incoming.method, incoming.websocket, path)
         if plan.rule is not None and not incoming.websocket:
             for method in overriding_methods(incoming):

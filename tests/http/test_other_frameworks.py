@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import quart
+from werkzeug.test import encode_multipart
 
 from acl_middleware.http import ASGIMiddleware, WSGIMiddleware
 from tests.http.clients import call_asgi, call_wsgi, converse, make_scope
@@ -89,7 +90,8 @@ def test_a_handler_runs_only_on_the_object_that_was_allowed(call, root):
     assert send("GET", "/docs/7") == allowed
     for path in ("/docs/8", "/docs/07", "/docs/7/", "//docs/8", "/docs/7%2F..%2F8", "/secret"):
         assert send("GET", path) == refused
-    for headers, template in ((FORM, b"a=1&id=N"), (MULTIPART, multipart((ID, "N")))):
+    tested = encode_multipart({"empty": "", "id": "N"}, "XyZ")[1]
+    for headers, template in ((FORM, b"a=1&id=N"), (MULTIPART, multipart((ID, "N"))), (MULTIPART, tested)):
         for chunked in (False, True):
             assert send("POST", "/save", headers, body=template.replace(b"N", b"7"), chunked=chunked) == allowed
             assert send("POST", "/save", headers, body=template.replace(b"N", b"8"), chunked=chunked) == refused

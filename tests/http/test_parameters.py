@@ -1,10 +1,13 @@
 """Targets taken from the query string or the body."""
 
+import io
 import json
 import tracemalloc
 from urllib.parse import unquote_to_bytes
 
 import pytest
+from werkzeug.datastructures import FileStorage
+from werkzeug.test import encode_multipart
 
 from acl_middleware.http import limits, urlencoded
 from tests.http.sites import ASGI_KINDS, Site, library
@@ -88,6 +91,18 @@ def test_uploads_as_clients_write_them(site):
     for template in [*bodies, b"\r\n" + bodies[0]]:
         site.allows("POST /form", "bob", headers=MULTIPART, body=template.replace(b"N", b"7"))
         site.refuses("POST /form", "bob", headers=MULTIPART, body=template.replace(b"N", b"8"))
+
+
+def test_empty_values_from_werkzeugs_test_client(site):
+    def send(check, *arguments, **fields):
+        check("POST /form", "bob", *arguments, headers=MULTIPART, body=encode_multipart(fields, "XyZ")[1])
+
+    send(site.allows, id="7", note="", file=FileStorage(io.BytesIO(), "empty.txt"))
+    if site.kind == "flask":
+        send(site.allows, note="", id="7")
+        send(site.refuses, note="", id="8")
+    else:  # Some parsers take the part that follows for the empty one's value.
+        send(site.refuses, 400, note="", id="7")
 
 
 def test_unclear_json_is_a_bad_request(site):
