@@ -228,3 +228,16 @@ def test_a_change_is_not_staged_into_another_database(site, tmp_path):
             ours.using(session).revoke(ANN, "read", "article:1")
             session.commit()
         assert theirs.check(ANN, "display", "article:1")
+
+
+def test_a_schema_whose_name_needs_quotes(site):
+    schema = '"Tenant-1"'
+    with site.engine.begin() as connection:
+        connection.exec_driver_sql(f"CREATE SCHEMA {schema}")
+    site.fill("docs", f"{schema}.docs")
+    acl = site.acl(engine := site.connect(schema))
+    with site.open(engine.execution_options(schema_translate_map={None: "Tenant-1"})) as session:
+        session.add(row := Doc(id=2))
+        acl.using(session).grant(ANN, "read", row)
+        session.commit()
+        assert visible(acl, session) == [1, 2]

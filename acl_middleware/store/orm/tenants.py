@@ -11,7 +11,6 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any, Final
-from weakref import WeakKeyDictionary
 
 from sqlalchemy import Connection, Engine, Table, event, inspect, text
 from sqlalchemy.engine import ExceptionContext
@@ -29,8 +28,6 @@ Options = Mapping[str, Any]
 _MARK: Final = "acl_shared_store:"
 _FILTERED: Final = "acl_filtered_tables"
 _ADVICE: Final = "Give each tenant's schema its own ACL tables and its own ACL, on an engine that defaults to it."
-
-_homes: Final[WeakKeyDictionary[Database, str]] = WeakKeyDictionary()
 
 
 def schema_of(table: Any, options: Options) -> str | None:
@@ -58,8 +55,7 @@ def locate(connection: Connection, bound: Iterable[Any] = (), options: Options |
         place, *shared = connection.execute(text(f"SELECT {', '.join(columns)}"), values).one()
     else:
         if connection.dialect.name == "sqlite":
-            own, path = "main", connection.engine.url.database or ""
-            place = os.path.realpath(path) if os.path.isfile(path) else ""
+            own, place = "main", _file(connection.engine)
         else:
             own = place = connection.scalar(text("SELECT DATABASE()"))
         moved = [table for table in picked if schema_of(table, options) not in (None, own)]
@@ -71,19 +67,7 @@ def locate(connection: Connection, bound: Iterable[Any] = (), options: Options |
 
 def require_home(database: Database, place: str) -> None:
     """Refuse a session that reaches another store than the one which this ACL's checks read."""
-    if not place or _homes.get(database) == place:
-        return
-    if database.engine.dialect.name == "sqlite":
-        path = database.engine.url.database or ""
-        home = os.path.realpath(path) if os.path.isfile(path) else ""
-    elif in_greenlet():
-        home = await_only(LoopRunner(database.engine).io(database.read, locate, database.timeout))
-    elif database.is_async:  # blocking code cannot ask it
-        return
-    else:
-        home = database.read(locate, database.timeout)
-    _homes[database] = home
-    if home and home != place:
+    if place and (home := _home(database)) and home != place:
         raise InvalidInputError(
             f"This session reaches the ACL tables in {quoted(place)}, but this ACL checks those in {quoted(home)}. "
             f"Use the ACL that belongs to the session's database and schema. {_ADVICE}"
@@ -136,6 +120,21 @@ def _explain(context: ExceptionContext) -> Exception | None:
         return None
     _, mark, name = str(context.original_exception).partition("\n")[0].partition(_MARK)
     return _shared_store(name.rstrip('"')) if mark else None
+
+
+def _home(database: Database) -> str | None:
+    if database.engine.dialect.name == "sqlite":
+        return _file(database.engine)
+    if database.server.home:
+        return database.server.home
+    if in_greenlet():
+        return str(await_only(LoopRunner(database.engine).io(database.read, locate, database.timeout)))
+    return None if database.is_async else database.read(locate, database.timeout)  # blocking code cannot ask it
+
+
+def _file(engine: Engine) -> str:
+    path = engine.url.database or ""
+    return os.path.realpath(path) if os.path.isfile(path) else ""
 
 
 def _schema(name: str) -> str:
