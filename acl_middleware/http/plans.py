@@ -59,7 +59,7 @@ class Plan:
                 self.shortcut = None if self.rivals else (action, prefix, self.parameters[name])
 
     def _follow_inputs(self, rule: Rule, route: AppRoute) -> None:
-        mounted = route.inside.parameters if route.inside else ()
+        mounted = route.parameters if route.opaque else route.inside.parameters if route.inside else ()
         self.rivals = {
             name: rivals
             for name in mounted

@@ -47,24 +47,22 @@ def under_decorators(view: object) -> Iterator[Stray]:
         found += [inner for inner in _enclosed(each) if isinstance(inner, FunctionType) and inner not in found]
 
 
-def inside(app: object, skip: Iterable[object] = ()) -> tuple[tuple[Stray, ...], tuple[Any, ...]]:
-    """The marks and the guards that can be found in an application that is guarded as a whole."""
-    advice = "Mount that application bare and add the middleware to it, or give it a protect() of its own."
-    strays: list[Stray] = []
-    guards = []
+def parts_of(app: object, skip: Iterable[object]) -> list[object]:
+    """What can be found within an application that is guarded as a whole, down to any that has a guard of its own."""
     found, seen = [app], {id(app), *map(id, skip)}
     for each in found:
-        attributes = _attributes(each)
-        if each is not app and attributes and own_mark(each):
-            strays += _stray(each, view_name(each), advice, shared=True)
-        if guard := attributes.get(GUARD_ATTRIBUTE):
-            guards.append(guard)
-            continue
-        for inner in _links(each, attributes):
+        attributes = attributes_of(each)
+        for inner in () if GUARD_ATTRIBUTE in attributes else _links(each, attributes):
             if id(inner) not in seen and len(found) < _MOST_LINKS:
                 seen.add(id(inner))
                 found.append(inner)
-    return tuple(strays), tuple(guards)
+    return [each for each in found if each is app or attributes_of(each)]
+
+
+def on_parts(parts: Iterable[object]) -> tuple[Stray, ...]:
+    advice = "Mount that application bare and add the middleware to it, or give it a protect() of its own."
+    marked = filter(own_mark, parts)
+    return tuple(stray for each in marked for stray in _stray(each, view_name(each), advice, shared=True))
 
 
 def _links(holder: object, attributes: dict[str, Any]) -> Iterable[object]:
@@ -93,7 +91,7 @@ def _enclosed(function: object) -> Iterator[object]:
                 yield cell.cell_contents
 
 
-def _attributes(holder: object) -> dict[str, Any]:
+def attributes_of(holder: object) -> dict[str, Any]:
     # Proxies, such as Flask's `request`, may raise anything outside a request.
     with suppress(Exception):
         return dict(vars(holder))

@@ -36,6 +36,16 @@ def inputs_of(route: object) -> Inputs | None:
     return cache(lambda name: tuple(dict.fromkeys(_inputs(route, name))))
 
 
+def inputs_of_any(routes: Sequence[object]) -> Inputs | None:
+    """For routes of which it is not known which will run: so none misses a value, and their paths say nothing."""
+
+    def inputs(name: str) -> Sequence[Input]:
+        found = (each for route in routes for each in _inputs(route, name) if each.source != "path")
+        return tuple(dict.fromkeys(replace(each, required=True) for each in found))
+
+    return cache(inputs) if routes else None
+
+
 def _inputs(route: object, name: str) -> Iterator[Input]:
     for source, declared, taker in internals.declared_fields(route):
         parameter = _parameter(declared, taker)

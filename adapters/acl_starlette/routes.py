@@ -20,7 +20,7 @@ from acl_middleware.http.marks import Stray, own_mark, view_name
 from acl_middleware.http.routes import AppRoute, Path, joined
 from acl_middleware.policy.requests import PathParameter
 from acl_starlette import internals
-from acl_starlette.aliases import inputs_of
+from acl_starlette.aliases import inputs_of, inputs_of_any
 from acl_starlette.conversion import PathFields, path_fields
 from acl_starlette.gates import DEFAULT, FRONTEND, Gate, has_own_default, routes_by_itself
 
@@ -162,9 +162,18 @@ class Scanner:
 
 
 def _opaque(source: object, app: object, place: _Place) -> Leaf:
-    hidden, guards = strays.inside(app, skip=place.routers)
-    described = place.route(_BELOW, None, app, websocket=True, opaque=True, strays=hidden, inner_guards=guards)
-    described = replace(described, folder=isinstance(app, StaticFiles))
+    parts = strays.parts_of(app, skip=place.routers)
+    described = place.route(
+        _BELOW,
+        None,
+        app,
+        websocket=True,
+        opaque=True,
+        folder=isinstance(app, StaticFiles),
+        strays=strays.on_parts(parts[1:]),
+        inner_guards=tuple(filter(None, (strays.attributes_of(each).get(GUARD_ATTRIBUTE) for each in parts))),
+        inputs=inputs_of_any([each for each in parts if issubclass(type(each), Route)]),
+    )
     return Leaf(described, source, wrapped=True, body_limit=internals.body_limit(source))
 
 

@@ -9,6 +9,7 @@ from pydantic import AliasChoices, AliasPath, BaseModel, ConfigDict, Field, Json
 from pydantic.alias_generators import to_camel
 from pydantic.dataclasses import dataclass
 from starlette.applications import Starlette
+from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Mount, Route
 from typing_extensions import TypedDict
 
@@ -176,6 +177,20 @@ def test_a_mounts_parameter_that_fastapi_takes_from_the_query(probe, entry, anno
     probe.protect(app, {entry: DISPLAY})
     paths = ("7/show?id=7", "7/show?id=8", "8/show?id=8", "7/show")
     assert probe.statuses("bob", *(f"GET /{path}" for path in paths)) == [200, 200 if bare == 200 else 400, 403, bare]
+
+
+def test_handlers_in_a_wrapped_mount(probe):
+    inner = FastAPI(openapi_url=None)
+
+    @inner.post("/")
+    def handler(folder: int, doc: Camel):
+        probe.ran.append(doc)
+
+    rule = {"action": "display", "object": "doc:{json.doc_id}", "within": "folder:{folder}"}
+    probe.protect(Starlette(routes=[Mount("/{folder}", CORSMiddleware(inner))]), {"POST /{folder}/{rest:path}": rule})
+    requests, details = ["POST /1/?folder=1", "POST /1/?folder=2"], {"headers": {"content-type": "application/json"}}
+    assert probe.statuses("bob", *requests, body=b'{"docId": 7}', **details) == [200, 400]
+    assert probe.statuses("bob", *requests, body=b'{"doc_id": 7, "docId": 8}', **details) == [400, 400]
 
 
 @pytest.mark.parametrize("protected_within", [False, True])
