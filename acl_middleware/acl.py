@@ -178,7 +178,7 @@ class ACL(Verbs[None]):
         finish(self._twin("set_lease").set_lease(seconds))
 
     def close(self) -> None:
-        """Stop tracking, and close the connections of an engine that was made from a URL."""
+        """Stop tracking, and close the ACL's own connections."""
         finish(self._twin("close").close())
 
     def _twin(self, name: str) -> AsyncACL:

@@ -43,13 +43,15 @@ class Link(Watch):
             if self._autocommit:
                 dialect.set_isolation_level(self.dbapi, "AUTOCOMMIT")
 
-    def allow_prepared_statements(self, server_pid: int) -> None:
-        """If the server process that greeted us is the one that answers. A pooler greets with a number of its own."""
-        if self._overruled:
-            greeter = getattr(self.driver, "get_server_pid", lambda: self.driver.info.backend_pid)()
-            if greeter == server_pid:
-                for holder, name, value in self._overruled:
-                    setattr(holder, name, value)
+    def is_pooled(self, server_pid: int) -> bool:
+        """Whether the PostgreSQL process that answers did not greet us. A pooler greets with a number of its own."""
+        info = getattr(self.driver, "info", None)
+        greeter = getattr(self.driver, "get_server_pid", lambda: getattr(info, "backend_pid", None))()
+        return greeter != server_pid
+
+    def allow_prepared_statements(self) -> None:
+        for holder, name, value in self._overruled:
+            setattr(holder, name, value)
 
     def rows(self, sql: str, parameters: Any = None) -> Sequence[Any]:
         """Straight from the driver. SQLAlchemy would take longer than a short query does."""

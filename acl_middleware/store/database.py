@@ -62,7 +62,9 @@ class Database:
             return self.read(lambda connection: connection.execute(statement, parameters).all(), seconds)
         sql, order = plain
         values = parameters if order is None else tuple([parameters[name] for name in order])
-        return self._retried(self._fetch_directly, seconds, sql, values)
+        rows = self._retried(self._fetch_directly, seconds, sql, values)
+        # Opening the connection may have shown that an answer needs its origin confirmed.
+        return self.fetch(statement, parameters, seconds) if self.server.may_vary else rows
 
     def read(self, work: Callable[[Connection], T], seconds: float | None) -> T:
         """Run work that only reads, again if it met a dead connection."""
@@ -135,11 +137,12 @@ class Database:
         return self._pools[-1]
 
     def _is_observed(self) -> bool:
-        """Whether the application has a hand in each use of a connection, to trace it or to set it up for a request."""
+        """Whether others have a hand in each use of a connection, to trace it or to set it up for a request."""
         engine = self.engine
         on_engine, on_pool = engine.dispatch, engine.pool.dispatch
         return bool(
             self._keeps_none
+            or self.server.may_vary
             or on_pool.checkout
             or on_pool.checkin
             or on_engine.engine_connect

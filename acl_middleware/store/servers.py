@@ -33,16 +33,19 @@ class Server:
         self.home: str | None = None
         """Where the store was first found: `database.schema` on PostgreSQL, and the database on MariaDB."""
         self.may_vary = False
-        """Whether listeners could lead the next request to another store. Only asking again would show it."""
+        """Whether the next request could be led to another store. Only asking again would show it."""
         if problem := _translation(engine.get_execution_options()):
             raise InvalidInputError(problem)
 
     def examine(self, link: Link, *, locate: bool) -> None:
         """For a new connection. Without `locate`, listeners have yet to say where it leads."""
         if self._engine.name == "postgresql":
-            standby, pid, place, _ = link.rows(self._question)[0]
+            standby, pid, place, several = link.rows(self._question)[0]
             _refuse_standby(standby)
-            link.allow_prepared_statements(pid)
+            if not link.is_pooled(pid):
+                link.allow_prepared_statements()
+            elif several:  # another client may leave its search_path on a server connection
+                self.may_vary = True
         elif self._engine.name != "sqlite":
             read_only, place = link.rows("SELECT @@read_only, DATABASE()")[0]
             if read_only not in (0, "OFF") and not self._warned:
@@ -53,11 +56,11 @@ class Server:
                 )
         else:
             return
-        if locate:
+        if locate and not self.may_vary:
             self._settle(place)
 
     def confirm(self, link: Link) -> None:
-        """At the end of a transaction in which the application's listeners had a hand."""
+        """At the end of a transaction that listeners or a pooler may have led elsewhere."""
         if self._engine.name == "postgresql":
             standby, _, place, several = link.rows(self._question)[0]
             _refuse_standby(standby)

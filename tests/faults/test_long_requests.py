@@ -1,4 +1,4 @@
-"""Streams, uploads and WebSockets in real servers that have two database connections."""
+"""Streams, uploads and WebSockets in real servers."""
 
 import importlib.util
 from contextlib import ExitStack, closing
@@ -30,7 +30,7 @@ in_both_servers = pytest.mark.parametrize("site", ["uvicorn", "gunicorn"], indir
 
 
 @in_both_servers
-def test_two_connections_serve_ten_open_streams_and_more_requests(site):
+def test_ten_open_streams_hold_up_no_other_request(site):
     with ExitStack() as stack:
         clients = [stack.enter_context(closing(Client(site.port))) for _ in range(15)]
         streams = [client.send("/streams/1").connection.getresponse() for client in clients[:10]]

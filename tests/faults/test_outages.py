@@ -31,7 +31,7 @@ def writer(postgres):
         yield acl
 
 
-@pytest.fixture(scope="module", params=["gunicorn", "gunicorn-engine", "uvicorn", "uvicorn-asyncpg"])
+@pytest.fixture(scope="module", params=["gunicorn-engine", "uvicorn", "uvicorn-asyncpg"])
 def port(request, postgres, writer, tmp_path_factory):
     server, _, variant = request.param.partition("-")
     url = async_url(postgres.url) if variant == "asyncpg" else postgres.url

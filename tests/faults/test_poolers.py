@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 from sqlalchemy import create_engine, text
@@ -9,6 +10,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 
 from acl_middleware import ACL, StoreError
 from acl_middleware.store.database import Database
+from acl_middleware.store.servers import Server
 from tests.support.contents import connected
 from tests.support.databases import async_url, scratch
 from tests.support.library import POLICY, may_read, stocked
@@ -41,6 +43,27 @@ def test_clients_that_share_one_server_connection_leave_nothing_on_it(driver, gi
         asyncio.run(scenario(async_url(url, driver)))
         with connected(url) as connection:
             assert connection.scalar(PREPARED) == 0
+
+
+def test_a_search_path_that_another_client_left_behind_is_refused():
+    with scratch("postgresql", None) as direct, stocked(direct), pgbouncer(direct) as url:
+        with connected(direct) as connection:
+            connection.exec_driver_sql("CREATE SCHEMA b")
+        with stocked(create_engine(direct, connect_args={"options": "-c search_path=b"})) as other:
+            other.grant("user:eve", "read", "doc:1")
+        with closing(ACL(url, POLICY, timeout=PATIENCE)) as acl:
+            assert not may_read(acl, "user:eve")
+            with create_engine(url).begin() as connection:
+                connection.exec_driver_sql("SET search_path TO b")
+            with pytest.raises(StoreError, match="one ACL for each tenant"):
+                may_read(acl, "user:eve")
+
+
+def test_a_read_only_mariadb_is_warned_of_once(caplog):
+    server = Server(SimpleNamespace(name="mariadb", get_execution_options=dict), "acl_state")
+    for read_only, warnings in ((0, 0), ("OFF", 0), (1, 1), ("ON", 1)):
+        server.examine(SimpleNamespace(rows=lambda _, answer=read_only: [(answer, "app")]), locate=True)
+        assert caplog.text.count("If it is a replica") == warnings
 
 
 def test_without_a_pooler_statements_are_prepared():

@@ -9,7 +9,7 @@ from sqlalchemy import create_engine, event
 
 from acl_middleware import ACL
 from tests.support.library import POLICY, may_read
-from tests.support.waiting import PATIENCE, child, started
+from tests.support.waiting import PATIENCE, child, line_from, started
 
 SWAPS = 12
 DOCS = ["doc:by_group", "doc:by_folder", "doc:by_deny"]
@@ -29,6 +29,7 @@ def enter_state(acl, first):
 
 def swap(url):
     with closing(ACL(url, POLICY, timeout=PATIENCE)) as acl:
+        input("ready\n")
         for lease in (0.005, 0):
             acl.set_lease(lease)
             for number in range(SWAPS):
@@ -52,11 +53,14 @@ def test_32_threads_never_see_a_mix_of_two_states(writer, database_url, cache_si
             else:
                 allowed += filter(None, [acl.check("user:eve", "display", DOCS[number % 4])])
             states.add(may_read(acl))
-            time.sleep(0.005)
+            time.sleep(0.02)
         return allowed, states
 
     with closing(acl), child(swap, database_url) as swapper:
-        results = [future.result(3 * PATIENCE) for future in [started(keep_checking, n) for n in range(32)]]
+        assert line_from(swapper) == "ready"  # or the threads would slow its start down
+        futures = [started(keep_checking, n) for n in range(32)]
+        print(file=swapper.stdin)
+        results = [future.result(3 * PATIENCE) for future in futures]
     assert swapper.returncode == 0
     assert [decision.explain() for allowed, _ in results for decision in allowed] == []
     assert set().union(*(states for _, states in results)) == {True, False}

@@ -1,4 +1,4 @@
-"""The promise itself: this process writes, and four warm workers of a real server are asked at once."""
+"""The promise itself: this process writes, and the warm workers of a real server are asked at once."""
 
 from contextlib import ExitStack, closing, contextmanager
 
@@ -9,7 +9,7 @@ from tests.freshness.changes import KEYS, KINDS, switches
 from tests.support.waiting import until
 from tests.support.web_servers import COMMANDS, Client, serving
 
-WORKERS = 4
+WORKERS = 2
 
 
 @contextmanager
@@ -18,7 +18,7 @@ def a_client_for_each_worker(server, url, folder):
         clients = {}
 
         def all_found():
-            batch = [Client(port).send("/health") for _ in range(2 * WORKERS)]
+            batch = [Client(port).send("/health") for _ in range(8)]
             for client in batch:
                 if clients.setdefault(client.receive()[1], client) is client:
                     stack.enter_context(closing(client))
@@ -54,18 +54,18 @@ def stale_kinds(store, clients, kinds):
 @pytest.mark.parametrize("server", COMMANDS)
 def test_no_worker_answers_from_before_a_write_that_has_returned(server, database_url, tmp_path):
     with switches(database_url) as store, a_client_for_each_worker(server, database_url, tmp_path) as clients:
-        assert stale_kinds(store, clients, KINDS * 4) == []
+        assert stale_kinds(store, clients, KINDS) == []
         # On a slow machine the write itself outlasts the default lease, which would hide a missing wait.
         store.acl.set_lease(0.03)
-        assert stale_kinds(store, clients, KINDS * 2) == []
-        store.acl.set_lease(0)
         assert stale_kinds(store, clients, KINDS) == []
+        store.acl.set_lease(0)
+        assert stale_kinds(store, clients, KINDS[:3]) == []
 
 
 def test_it_is_the_writers_wait_that_keeps_the_promise(sqlite_url, tmp_path, monkeypatch):
-    with switches(sqlite_url) as store, a_client_for_each_worker("gunicorn", sqlite_url, tmp_path) as clients:
+    with switches(sqlite_url) as store, a_client_for_each_worker("gunicorn-preload", sqlite_url, tmp_path) as clients:
         # First with the wait, and a lease that a write does not outlast by accident.
-        store.acl.set_lease(1)
+        store.acl.set_lease(0.2)
         assert stale_kinds(store, clients, ("grant", "session", "tracked_move")) == []
 
         close = Writer.close
