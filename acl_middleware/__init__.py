@@ -4,9 +4,11 @@ What this module exports is public. Its submodules are private, but for `testing
 """
 
 from acl_middleware.acl import ACL
-from acl_middleware.engine.decision import Decision
+from acl_middleware.checks.hooks import Context
+from acl_middleware.checks.lists import Who
+from acl_middleware.checks.principal import Identity, Principal
+from acl_middleware.engine.decision import AccessDenied, Decision
 from acl_middleware.errors import (
-    AccessDenied,
     ACLError,
     ConflictError,
     InvalidInputError,
@@ -14,13 +16,10 @@ from acl_middleware.errors import (
     StoreError,
     UnknownObjectError,
 )
-from acl_middleware.hooks import Context
 from acl_middleware.http import ASGIMiddleware, Audit, Guard, WSGIMiddleware, guard
-from acl_middleware.lists import Who
 from acl_middleware.names import ROOT, SITE
-from acl_middleware.principal import Identity, Principal
+from acl_middleware.orm.syncing import SyncReport
 from acl_middleware.store.history import HistoryEntry
-from acl_middleware.store.orm.placing import SyncReport
 from acl_middleware.store.schema import ignore_acl_tables
 
 __all__ = [

@@ -1,37 +1,41 @@
-"""The one object that an application holds."""
+"""The one object that an application holds, and its async form."""
 
 from __future__ import annotations
 
+import asyncio
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from sqlalchemy import URL, ColumnElement, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.orm import scoped_session
+from sqlalchemy.util import greenlet_spawn
 
-from acl_middleware.actors import actor_of
-from acl_middleware.calls import AsyncACL, User
-from acl_middleware.checker import Checker
+from acl_middleware.checks import lists
+from acl_middleware.checks.checker import Checker
+from acl_middleware.checks.hooks import Context
+from acl_middleware.checks.lists import Who, filter_clause
+from acl_middleware.checks.principal import Options, Principal, actor_of, required
+from acl_middleware.database.database import Database
+from acl_middleware.database.runners import BLOCKING, Runner, finish
 from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.rules import permissions_held
 from acl_middleware.errors import InvalidInputError, PolicyError
-from acl_middleware.hooks import Context
-from acl_middleware.lists import Who, filter_clause
-from acl_middleware.names import quoted
+from acl_middleware.limits import LEASE
+from acl_middleware.names import parse_party, quoted
+from acl_middleware.orm import trackers, tracking
+from acl_middleware.orm.sessions import AnySession, Staging, can_block, journal_for, plain_session
+from acl_middleware.orm.syncing import SyncReport
 from acl_middleware.policy import PolicySource, load_policy
-from acl_middleware.principal import Options, required
-from acl_middleware.runners import BLOCKING, finish
-from acl_middleware.store.changes import Change
-from acl_middleware.store.database import Database
-from acl_middleware.store.history import HistoryEntry
-from acl_middleware.store.orm import trackers, tracking
-from acl_middleware.store.orm.placing import SyncReport
-from acl_middleware.store.orm.sessions import AnySession, Staging, plain_session
+from acl_middleware.store.history import HistoryEntry, read_history
 from acl_middleware.store.store import Store
-from acl_middleware.store.verbs import Verbs
-from acl_middleware.transactions import Transaction
+from acl_middleware.store.transactions import AsyncTransaction, Transaction
+from acl_middleware.store.undeclared import log_undeclared
+from acl_middleware.store.verbs import Change, Verbs
 
 F = TypeVar("F", bound=Callable[..., Any])
+User = str | Principal | None
 
 
 class ACL(Verbs[None]):
@@ -57,39 +61,34 @@ class ACL(Verbs[None]):
         self._checker = Checker(Store(Database(database, timeout), self.policy, cache_size))
         super().__init__(self._checker.bindings)
         tracking.listen()
-        self._tracker = trackers.Tracker(self._checker.store, self._bindings, actor_of)
-        self._blocking = AsyncACL(self._checker, self._tracker, BLOCKING)
-        # On an async engine a blocking check always raises, rather than only when the cache misses.
-        self._quick = (lambda *_: None) if self._checker.store.database.is_async else self._checker.quick_for
-        self.aio = AsyncACL(self._checker, self._tracker, self._checker.loop_runner)
-        """Awaitable twins of the methods that may read or write the database."""
+        self._blocking = AsyncACL(self._checker, BLOCKING)
+        self.aio = AsyncACL(self._checker, self._checker.loop_runner)
+        """The async versions of the methods that may read or write the database."""
 
     # Asking
 
     def check(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
         """Decide whether a user (None: the anonymous visitor) may do an action on an object."""
-        if options is None and (decision := self._quick(user, action, obj)) is not None:
-            return decision
-        return finish(self._twin("check").check(user, action, obj, options=options))
+        return finish(self._checker.check(self._checker.blocking("acl.aio.check"), user, action, obj, options))
 
     def require(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
         """As `check`, but raise `AccessDenied` if the answer is no."""
-        self._twin("require")
+        self._calls("require")
         return required(self.check(user, action, obj, options=options), user)
 
     def check_many(
         self, user: User, action: str, objs: Iterable[object], *, options: Options | None = None
     ) -> list[Decision]:
         """A decision for each object, in order, from one state of the store."""
-        return finish(self._twin("check_many").check_many(user, action, objs, options=options))
+        return finish(self._calls("check_many").check_many(user, action, objs, options=options))
 
     def permissions(self, user: User, obj: object, *, options: Options | None = None) -> set[str]:
         """The permissions that the user holds on an object."""
-        return finish(self._twin("permissions").permissions(user, obj, options=options))
+        return finish(self._calls("permissions").permissions(user, obj, options=options))
 
     def actions(self, user: User, obj: object = None, *, options: Options | None = None) -> set[str]:
         """The names of the actions that the user is allowed on an object."""
-        return finish(self._twin("actions").actions(user, obj, options=options))
+        return finish(self._calls("actions").actions(user, obj, options=options))
 
     def objects(
         self,
@@ -105,11 +104,11 @@ class ACL(Verbs[None]):
 
         They are sorted by name. For the next page, pass the last one as `after`.
         """
-        return finish(self._twin("objects").objects(user, action, controller, limit, after, options=options))
+        return finish(self._calls("objects").objects(user, action, controller, limit, after, options=options))
 
     def who(self, action: str, obj: object = None, *, options: Options | None = None) -> Who:
         """Who is allowed an action on an object."""
-        return finish(self._twin("who").who(action, obj, options=options))
+        return finish(self._calls("who").who(action, obj, options=options))
 
     def filter(self, user: User, action: str, model: Any, *, options: Options | None = None) -> ColumnElement[bool]:
         """A clause for any query, true for the rows of a bound model, or of an alias of it, that are allowed."""
@@ -119,18 +118,18 @@ class ACL(Verbs[None]):
         self, obj: object = None, *, party: User = None, limit: int | None = 100, before: int | None = None
     ) -> list[HistoryEntry]:
         """Changes to the stored data, newest first. For the next page, pass the last one's `id` as `before`."""
-        return finish(self._twin("history").history(obj, party=party, limit=limit, before=before))
+        return finish(self._calls("history").history(obj, party=party, limit=limit, before=before))
 
     # Changing the data. The verbs themselves are those of `Verbs`.
 
     def transaction(self, *, actor: User = None) -> Transaction:
         """A `with` block whose changes are made together as it ends. `actor` is whom the history names."""
-        self._twin("transaction")
-        return Transaction(self._checker, BLOCKING, actor)
+        self._calls("transaction")
+        return Transaction(self._checker.store, self._checker.bindings, BLOCKING, actor_of(actor))
 
     def using(self, session: AnySession) -> Staging:
         """The write verbs, staged on a session: they commit or roll back with it."""
-        return Staging(self._checker.store, self._tracker, plain_session(session))
+        return Staging(self._checker.store, self._checker.tracker, plain_session(session))
 
     def sync(self, session: AnySession) -> SyncReport:
         """Make the objects agree with the rows of all bound models. The caller commits the session."""
@@ -160,30 +159,124 @@ class ACL(Verbs[None]):
         A row without a parent hangs under `default_parent`: by default ROOT alone if the model has `parent=`,
         and SITE if it has not.
         """
-        self._bindings.add(model, controller, parent, default_parent)
+        self._checker.bindings.add(model, controller, parent, default_parent)
         trackers.changed()
 
     def track(self, session_factory: object) -> None:
         """Keep the objects in step with what these sessions insert, re-parent and delete."""
-        self._tracker.track(session_factory)
+        self._checker.tracker.track(session_factory)
         if isinstance(session_factory, scoped_session):
             self._checker.rows.scoped = session_factory
 
     def migrate(self) -> None:
         """Create or upgrade the tables. Safe to call from every worker as it starts."""
-        finish(self._twin("migrate").migrate())
+        finish(self._calls("migrate").migrate())
 
     def set_lease(self, seconds: float) -> None:
         """Set how long every process may trust its cache, which is also how long each write waits."""
-        finish(self._twin("set_lease").set_lease(seconds))
+        finish(self._calls("set_lease").set_lease(seconds))
 
     def close(self) -> None:
         """Stop tracking, and close the ACL's own connections."""
-        finish(self._twin("close").close())
+        finish(self._calls("close").close())
 
-    def _twin(self, name: str) -> AsyncACL:
+    def _calls(self, name: str) -> AsyncACL:
         self._checker.blocking(f"acl.aio.{name}")
         return self._blocking
 
     def _submit(self, change: Change) -> None:
-        finish(self._twin(change.verb)._submit(change))
+        finish(self._calls(change.verb)._submit(change))
+
+
+class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
+    """`acl.aio`: each method is the async version of the `ACL` method of the same name.
+
+    `ACL` runs these very coroutines, on a runner that blocks.
+    """
+
+    def __init__(self, checker: Checker, runner: Runner) -> None:
+        super().__init__(checker.bindings)
+        self._checker = checker
+        self._runner = runner
+
+    async def check(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
+        return await self._checker.check(self._runner, user, action, obj, options)
+
+    async def require(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
+        return required(await self.check(user, action, obj, options=options), user)
+
+    async def check_many(
+        self, user: User, action: str, objs: Iterable[object], *, options: Options | None = None
+    ) -> list[Decision]:
+        return await self._checker.check_many(self._runner, user, action, objs, options)
+
+    async def permissions(self, user: User, obj: object, *, options: Options | None = None) -> set[str]:
+        return permissions_held(await self._checker.facts(self._runner, user, obj))
+
+    async def actions(self, user: User, obj: object = None, *, options: Options | None = None) -> set[str]:
+        return await self._checker.actions(self._runner, user, obj, options)
+
+    async def objects(
+        self,
+        user: User,
+        action: str,
+        controller: str,
+        limit: int | None = None,
+        after: object = None,
+        *,
+        options: Options | None = None,
+    ) -> list[str]:
+        principal = self._checker.principal(user)
+        return await lists.objects(self._checker, self._runner, principal, action, controller, limit, after, options)
+
+    async def who(self, action: str, obj: object = None, *, options: Options | None = None) -> lists.Who:
+        return await lists.who(self._checker, self._runner, action, obj, options)
+
+    async def history(
+        self, obj: object = None, *, party: User = None, limit: int | None = 100, before: int | None = None
+    ) -> list[HistoryEntry]:
+        lists.checked_limit(limit)
+        lists.checked_limit(before, "before")
+        name = None if obj is None else self._checker.object_name(obj)
+        holder = None if party is None else parse_party(self._names.party_of(party))
+        return await self._runner.io(read_history, self._checker.store.database, name, holder, limit, before)
+
+    def transaction(self, *, actor: User = None) -> AsyncTransaction:
+        return AsyncTransaction(self._checker.store, self._checker.bindings, self._runner, actor_of(actor))
+
+    async def sync(self, session: AnySession) -> SyncReport:
+        plain, actor = plain_session(session), actor_of()
+
+        def work() -> SyncReport:
+            plain.flush()
+            journal = journal_for(plain, self._checker.tracker)
+            return journal.write(journal.connection(plain), actor, lambda syncer: syncer.sync(self._checker.bindings))
+
+        if can_block(plain):
+            return await asyncio.to_thread(work) if self._runner.on_loop else work()
+        if not self._runner.on_loop:
+            raise InvalidInputError("A blocking call cannot use an AsyncSession: await acl.aio.sync(session).")
+        return await greenlet_spawn(work)
+
+    async def migrate(self) -> None:
+        await self._checker.store.migrate(self._runner)
+        await self._runner.io(log_undeclared, self._checker.store.database, self._checker.store.policy)
+
+    async def set_lease(self, seconds: float) -> None:
+        if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 <= seconds <= LEASE:
+            raise InvalidInputError(f"A lease is a number of seconds from 0 to {LEASE}, not {quoted(seconds)}.")
+        await self._checker.store.set_lease(self._runner, round(seconds * 1e6), actor_of())
+
+    async def close(self) -> None:
+        self._checker.tracker.stop()
+        await self._runner.io(self._checker.store.database.close)
+
+    def _submit(self, change: Change) -> Coroutine[Any, Any, None]:
+        return self._checker.store.apply(self._runner, [change], actor_of())
+
+
+def checker_of(acl: ACL) -> Checker:
+    """The way into an ACL for the library's other parts."""
+    if not isinstance(acl, ACL):
+        raise InvalidInputError(f"acl must be an ACL, not {quoted(acl)}.")
+    return acl._checker

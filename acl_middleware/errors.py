@@ -3,10 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from acl_middleware.engine.decision import Decision
 
 
 class ACLError(Exception):
@@ -40,15 +36,3 @@ class ConflictError(ACLError):
 
 class StoreError(ACLError):
     """The database cannot be reached, or its tables are not the ones this version needs."""
-
-
-class AccessDenied(ACLError):
-    """Raised by `require`. Inside a guarded handler it becomes the same refusal as the guard's own."""
-
-    def __init__(self, decision: Decision) -> None:
-        # The explanation names other people's grants, so it stays out of text that may reach a client.
-        super().__init__("Access denied; error.decision.explain() says why.")
-        self.decision = decision
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.decision,)

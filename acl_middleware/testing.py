@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from typing import Any
 
 from acl_middleware.acl import ACL
+from acl_middleware.checks.principal import Identity, Options, Principal
 from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http import Guard
 from acl_middleware.http.inspection import find_guard, identity_of
 from acl_middleware.names import quoted
 from acl_middleware.policy import PolicySource
-from acl_middleware.principal import Identity, Options, Principal
 
 __all__ = ["acting_as", "assert_allowed", "assert_refused", "assert_routes_covered", "memory_acl"]
 

@@ -12,8 +12,8 @@ import pytest
 from sqlalchemy.orm import Session
 
 from acl_middleware import ACL, AccessDenied, Identity, PolicyError, Principal
-from acl_middleware.calls import AsyncACL
-from acl_middleware.principal import AsyncPrincipal
+from acl_middleware.acl import AsyncACL
+from acl_middleware.checks.principal import AsyncPrincipal
 from acl_middleware.store.verbs import Verbs
 from acl_middleware.testing import memory_acl
 

@@ -2,8 +2,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from acl_middleware.checks.principal import Identity
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.principal import Identity
 from acl_middleware.testing import acting_as, assert_allowed, assert_refused, assert_routes_covered, memory_acl
 from tests.http.sites import CONTROLLERS, DISPLAY, GENERIC_KINDS, KINDS, Site, library
 

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import re
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
 
+from acl_middleware.acl import ACL
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.guards import GUARD_ATTRIBUTE
 from acl_middleware.http.inspection import sees_routes
 from acl_middleware.names import quoted
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
 
 __all__ = ["mount_admin"]
 

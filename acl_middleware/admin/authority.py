@@ -7,13 +7,13 @@ from typing import Any, Final
 
 from sqlalchemy import ColumnElement
 
+from acl_middleware.engine.decision import AccessDenied
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.engine.rules import permissions_held, roles_held, root_role
-from acl_middleware.errors import AccessDenied
-from acl_middleware.http.judge import plain_decision
+from acl_middleware.http.authorizer import plain_decision
 from acl_middleware.names import ANY_CONTROLLER, EVERYONE
+from acl_middleware.orm.filter import Allowed
 from acl_middleware.policy.model import Action, Declaration, Policy
-from acl_middleware.store.listing.clause import Allowed
 
 ADMIN: Final = "admin"
 

@@ -15,13 +15,13 @@ from sqlalchemy import Executable, select
 
 from acl_middleware.admin.authority import ADMIN, at_ancestor, manages, rules
 from acl_middleware.admin.queries import current
+from acl_middleware.database.dialects import dialect_named, packed
 from acl_middleware.engine.facts import Claim, Facts, Node
 from acl_middleware.engine.rules import permissions_held
 from acl_middleware.errors import ACLError
 from acl_middleware.names import AUTHENTICATED, EVERYONE, quoted
 from acl_middleware.policy.permissions import FULL
 from acl_middleware.store import snapshots
-from acl_middleware.store.dialects import dialect_named, packed
 from acl_middleware.store.tables import ROOT_ID, assignments, grants, lineage, objects, roles
 from acl_middleware.store.writing.writer import Writer
 

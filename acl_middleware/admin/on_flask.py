@@ -8,9 +8,9 @@ from flask import Response, request
 
 from acl_middleware.admin.exchange import MAX_FORM, Call, Fields
 from acl_middleware.admin.site import Site
+from acl_middleware.database.runners import BLOCKING, finish
 from acl_middleware.http import guard
-from acl_middleware.http.incoming import PRINCIPAL_KEY
-from acl_middleware.runners import BLOCKING, finish
+from acl_middleware.http.request.incoming import PRINCIPAL_KEY
 
 
 def mount(app: Any, site: Site, path: str) -> None:

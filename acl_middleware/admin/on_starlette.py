@@ -13,7 +13,7 @@ from starlette.routing import Route
 from acl_middleware.admin.exchange import MAX_FORM, Call, Fields
 from acl_middleware.admin.site import Site
 from acl_middleware.http import guard
-from acl_middleware.http.incoming import PRINCIPAL_KEY
+from acl_middleware.http.request.incoming import PRINCIPAL_KEY
 
 
 def mount(app: Any, site: Site, path: str) -> None:

@@ -7,6 +7,7 @@ from typing import Final, NamedTuple
 
 from sqlalchemy import select
 
+from acl_middleware.acl import checker_of
 from acl_middleware.admin.authority import refusal
 from acl_middleware.admin.csrf import Csrf
 from acl_middleware.admin.delegation import BeyondAuthority
@@ -14,11 +15,11 @@ from acl_middleware.admin.exchange import Answer, Call, Fields
 from acl_middleware.admin.pages import access_types, controllers, history, objects, parties, routes, tree, why
 from acl_middleware.admin.rendering import STYLE, STYLE_PAGE, TEMPLATES
 from acl_middleware.admin.visit import View, Visit
+from acl_middleware.checks.principal import Principal
+from acl_middleware.database.runners import Runner
 from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjectError
 from acl_middleware.http import Guard
 from acl_middleware.names import ROOT
-from acl_middleware.principal import Principal
-from acl_middleware.runners import Runner
 from acl_middleware.store import tables
 
 
@@ -70,7 +71,7 @@ class _Result(NamedTuple):
 class Site:
     def __init__(self, guard: Guard) -> None:
         self._guard = guard
-        self.checker = guard._acl._checker
+        self.checker = checker_of(guard._acl)
 
     async def answer(self, runner: Runner, principal: Principal, call: Call) -> Answer:
         if principal.user is None:  # report mode lets them past the route's mark

@@ -8,20 +8,20 @@ from typing import Any, Final, NamedTuple
 
 from sqlalchemy import ColumnElement, Executable, select, true, union
 
+from acl_middleware.acl import checker_of
 from acl_middleware.admin.authority import managed, manages, refusal, rules
 from acl_middleware.admin.delegation import BeyondAuthority, Delegation, Standing
 from acl_middleware.admin.exchange import Fields, link
 from acl_middleware.admin.queries import PAGE
-from acl_middleware.checker import Checker
+from acl_middleware.checks.checker import Checker
+from acl_middleware.checks.principal import Principal, state_of
+from acl_middleware.database.runners import Runner
 from acl_middleware.engine.facts import Facts
 from acl_middleware.errors import UnknownObjectError
 from acl_middleware.http import Guard
 from acl_middleware.names import ROOT, quoted
-from acl_middleware.principal import Principal
-from acl_middleware.runners import Runner
-from acl_middleware.store.changes import Change
 from acl_middleware.store.tables import ROOT_ID, assignments, grants, objects, roles
-from acl_middleware.store.verbs import Verbs
+from acl_middleware.store.verbs import Change, Verbs
 from acl_middleware.store.writing.writer import Writer
 
 _FEW: Final = 2000
@@ -57,7 +57,7 @@ class Editor(Verbs[None]):
 class Visit:
     def __init__(self, guard: Guard, runner: Runner, principal: Principal, at_root: Facts, page: str) -> None:
         self.guard = guard
-        self.checker = guard._acl._checker
+        self.checker = checker_of(guard._acl)
         self.policy = self.checker.policy
         self.runner = runner
         self.principal = principal
@@ -89,7 +89,7 @@ class Visit:
         return Listing(rows[:PAGE], first, self.here(**{cursor: key(rows[PAGE - 1])}) if len(rows) > PAGE else None)
 
     def sees(self, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
-        return true() if self.everywhere else managed(self.policy, self.principal._claim(), object_id)
+        return true() if self.everywhere else managed(self.policy, state_of(self.principal).claim(), object_id)
 
     async def visible(self, query: Any, limit: int) -> Sequence[Any]:
         """The first rows that the caller may see, of a query that selects the objects' `name`."""
@@ -106,7 +106,7 @@ class Visit:
         return await self.rows(query.where(seen).limit(limit))
 
     async def sees_each(self, stored_names: Sequence[str]) -> list[bool]:
-        cache, claim = self.checker.store.cache, self.principal._claim()
+        cache, claim = self.checker.store.cache, state_of(self.principal).claim()
         return list(map(manages, await cache.facts(self.runner, claim, stored_names))) if stored_names else []
 
     def may_begin(self) -> ColumnElement[bool]:
@@ -138,7 +138,7 @@ class Visit:
         self, work: Callable[[Editor], None], on: str = ROOT, need: Callable[[Facts], bool] = rules
     ) -> None:
         """All or nothing, if the caller meets `need` on the object both before and after."""
-        claim = self.principal._claim()
+        claim = state_of(self.principal).claim()
 
         def guarded(writer: Writer) -> None:
             delegation = Delegation(writer, claim, on)

@@ -15,7 +15,7 @@ from typing import Final
 from acl_middleware.cli.failures import Failure, unexpected
 from acl_middleware.errors import ACLError
 from acl_middleware.http.inspection import find_guard, sees_routes
-from acl_middleware.http.routes import AppRoute
+from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import quoted, suggest
 
 _SPELLING: Final = re.compile(r"(?P<module>.+\.py|\w+(?:\.\w+)*)(?::(?P<attribute>\w+(?:\.\w+)*)(?P<call>\(\))?)?")

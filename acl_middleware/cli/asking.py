@@ -11,17 +11,16 @@ from typing import Any
 import click
 from sqlalchemy import event
 
-from acl_middleware.acl import ACL
+from acl_middleware.acl import ACL, checker_of
+from acl_middleware.checks.principal import Identity, Options, known_principal
 from acl_middleware.cli.failures import FINDINGS
 from acl_middleware.cli.options import hook_options_option, json_option, with_project
 from acl_middleware.cli.output import note, say, say_json, say_table
 from acl_middleware.cli.project import Project
-from acl_middleware.engine.decision import Decision
-from acl_middleware.errors import AccessDenied
+from acl_middleware.engine.decision import AccessDenied, Decision
+from acl_middleware.http.authorizer import plain_decision
 from acl_middleware.http.inspection import decide_request, policy_guard
-from acl_middleware.http.judge import plain_decision
 from acl_middleware.names import ANONYMOUS, parse_party
-from acl_middleware.principal import Identity, Options, Principal
 
 _NO_HANDLER = "no handler would run, as the framework answers by itself: not found, wrong method or a redirect."
 
@@ -70,7 +69,7 @@ def check(
     identity, acl = _identity(user, groups, roles), project.acl()
     about: dict[str, Any] = {}
     if request is None:
-        caller, asked = Principal._of(acl._checker, identity), str(action)
+        caller, asked = known_principal(checker_of(acl), identity), str(action)
         decision = project.run(acl, lambda calls: calls.check(caller, asked, obj, options=options), hooks=True)
     else:
         decision, about = _decide_request(project, acl, request, identity, body)
@@ -130,7 +129,7 @@ def objects(
     USER is user:<id> or anonymous.
     """
     identity, acl = _identity(user, groups, roles), project.acl()
-    caller = Principal._of(acl._checker, identity)
+    caller = known_principal(checker_of(acl), identity)
     found = project.run(
         acl, lambda calls: calls.objects(caller, action, controller, limit, after, options=options), hooks=True
     )
@@ -191,7 +190,7 @@ def _decide_request(
 ) -> tuple[Decision, dict[str, Any]]:
     kind = "application/json" if body and body.lstrip().startswith("{") else "application/x-www-form-urlencoded"
     content = (body or "").encode(errors="surrogateescape")
-    if (database := acl._checker.store.database).is_async:
+    if (database := checker_of(acl).store.database).is_async:
         # The request runs on an event loop of its own, and a connection cannot be closed once that has ended.
         event.listen(database.engine, "checkin", lambda connection, entry: entry.close())
     guard, unknown = project.guard or policy_guard(acl), dict.fromkeys(("status", "action", "object"))

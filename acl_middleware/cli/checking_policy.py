@@ -7,16 +7,16 @@ from typing import Any
 
 import click
 
-from acl_middleware.acl import ACL
+from acl_middleware.acl import ACL, checker_of
 from acl_middleware.cli.applications import routes_of
 from acl_middleware.cli.failures import FINDINGS, Failure, without_passwords
 from acl_middleware.cli.options import json_option, with_project
 from acl_middleware.cli.output import counted, note, say, say_json, say_table
 from acl_middleware.cli.project import Project, is_missing_file
 from acl_middleware.errors import PolicyError, StoreError
-from acl_middleware.http.binding import Binding, Coverage
 from acl_middleware.http.guards import Audit, _audit
 from acl_middleware.http.inspection import list_routes
+from acl_middleware.http.routing.pairing import Coverage, Pairing
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
 from acl_middleware.policy.requests import Pattern, Rule
@@ -35,8 +35,8 @@ def routes(project: Project, as_json: bool) -> int:
     served = routes_of(project.app)
     policy = project.policy_from_files if project.policy_flag else project.policy
     if served is not None:
-        binding = Binding(policy, served)
-        lines, audit, errors = list(binding.coverage()), _audit(binding), binding.problems
+        pairing = Pairing(policy, served)
+        lines, audit, errors = list(pairing.coverage()), _audit(pairing), pairing.problems
     elif project.guard:
         lines, audit, errors = list_routes(project.guard), Audit([], []), []
     else:
@@ -90,10 +90,10 @@ def _undeclared(project: Project) -> list[str]:
         return []
     try:
         acl = project.acl()
-        database = acl._checker.store.database
+        database = checker_of(acl).store.database
         if not is_missing_file(database.engine.url):
             return list(
-                map(str, project.run(acl, lambda calls: calls._runner.io(read_undeclared, database, acl.policy)))
+                map(str, project.run(acl, lambda calls: calls.runner.io(read_undeclared, database, acl.policy)))
             )
     except (Failure, StoreError) as error:
         note(f"The stored names were not compared with the policy. {without_passwords(str(error))}")
@@ -102,15 +102,15 @@ def _undeclared(project: Project) -> list[str]:
 
 def _mistakes_in_code(project: Project, acl: ACL) -> list[str]:
     """What the application would otherwise find out only when a request needs it."""
-    binding = Binding(acl.policy, routes_of(project.app) or ())
-    mistakes = list(binding.problems)
+    pairing = Pairing(acl.policy, routes_of(project.app) or ())
+    mistakes = list(pairing.problems)
     for name in _hooked(acl.policy):
         try:
-            acl._checker.hooks.get(name)
+            checker_of(acl).hooks.get(name)
         except PolicyError as error:
             mistakes += error.problems
-    rules = [*(entry.rule for entry in acl.policy.routes), *(line.rule for line in binding.coverage() if line.rule)]
-    missing = {rule.resolver for rule in rules if rule.resolver} - acl._checker.resolvers.keys()
+    rules = [*(entry.rule for entry in acl.policy.routes), *(line.rule for line in pairing.coverage() if line.rule)]
+    missing = {rule.resolver for rule in rules if rule.resolver} - checker_of(acl).resolvers.keys()
     return mistakes + [f"No resolver is named {name!r}. Add one: @acl.resolver({name!r})." for name in sorted(missing)]
 
 

@@ -17,10 +17,10 @@ from acl_middleware.cli import progress
 from acl_middleware.cli.failures import Failure
 from acl_middleware.cli.options import with_project
 from acl_middleware.cli.project import Project
-from acl_middleware.store.database import Database
-from acl_middleware.store.transfer import records
-from acl_middleware.store.transfer.export import export_lines
+from acl_middleware.database.database import Database
 from acl_middleware.store.writing.sql import batches
+from acl_middleware.transfer import records
+from acl_middleware.transfer.export import export_lines
 
 
 @click.command()
@@ -36,7 +36,7 @@ def export(project: Project, output: str) -> None:
     acl = project.acl(needs_policy=False)
     try:
         with _opened(output) as file:
-            project.run(acl, lambda calls: calls._runner.io(_write, calls._store.database, file))
+            project.run(acl, lambda calls: calls.runner.io(_write, calls.store.database, file))
     except OSError as error:
         if error.errno == errno.EPIPE:
             raise

@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import click
 
+from acl_middleware.acl import checker_of
 from acl_middleware.cli import progress
 from acl_middleware.cli.failures import Failure
 from acl_middleware.cli.options import actor_option, json_option, with_project
@@ -20,10 +21,10 @@ from acl_middleware.cli.output import counted, note, say, say_json
 from acl_middleware.cli.project import Project
 from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjectError
 from acl_middleware.names import quoted
-from acl_middleware.store.transfer.applying import Drafts, apply_counting, write
-from acl_middleware.store.transfer.importing import import_export, is_export
-from acl_middleware.store.transfer.sheet_changes import SheetChanges, SheetSettings
-from acl_middleware.store.transfer.text_file import TextFile
+from acl_middleware.transfer.applying import Drafts, apply_counting, write
+from acl_middleware.transfer.importing import import_export, is_export
+from acl_middleware.transfer.sheet_changes import SheetChanges, SheetSettings
+from acl_middleware.transfer.text_file import TextFile
 
 
 def _timezone(context: click.Context, option: click.Parameter, value: str | None) -> tzinfo | None:
@@ -98,7 +99,7 @@ def import_(
 def _load_export(project: Project, text: TextFile, replace: bool, dry_run: bool) -> tuple[str, dict[str, Any]]:
     flags = {"replace": replace, "dry_run": dry_run, "compare": project.has_policy}
     acl = project.acl(needs_policy=project.has_policy)
-    restored = project.run(acl, lambda calls: import_export(calls._store, calls._runner, text, **flags))
+    restored = project.run(acl, lambda calls: import_export(calls.store, calls.runner, text, **flags))
     total = sum(restored.records.values())
     return counted(total, "record"), {"records": total, "undeclared": restored.undeclared}
 
@@ -107,10 +108,10 @@ def _load_sheet(
     project: Project, text: TextFile, settings: SheetSettings, actor: str | None, dry_run: bool
 ) -> tuple[str, dict[str, Any]]:
     acl = project.acl()
-    changes = SheetChanges(text, Drafts(acl._bindings), settings)
+    changes = SheetChanges(text, Drafts(checker_of(acl).bindings), settings)
     made = project.run(
         acl,
-        lambda calls: write(calls._store, calls._runner, lambda w: apply_counting(w, changes), actor, dry_run=dry_run),
+        lambda calls: write(calls.store, calls.runner, lambda w: apply_counting(w, changes), actor, dry_run=dry_run),
     )
     return f"{counted(changes.rows, 'row')}, making {counted(made, 'change')}", {"rows": changes.rows, "changes": made}
 

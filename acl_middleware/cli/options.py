@@ -13,7 +13,7 @@ from typing import Any, Final, TypeVar
 
 import click
 
-from acl_middleware.actors import actor_of
+from acl_middleware.checks.principal import actor_of
 from acl_middleware.cli.project import Project
 from acl_middleware.names import quoted
 from acl_middleware.store import instants

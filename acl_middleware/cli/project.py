@@ -14,18 +14,27 @@ from typing import Any, TypeVar
 
 from sqlalchemy import URL
 
-from acl_middleware.acl import ACL
-from acl_middleware.calls import AsyncACL
+from acl_middleware.acl import ACL, AsyncACL, checker_of
+from acl_middleware.checks.checker import Checker
 from acl_middleware.cli.applications import framework_of, load_application
 from acl_middleware.cli.failures import Failure
+from acl_middleware.database.engines import parse_url
+from acl_middleware.database.runners import BLOCKING, Runner, finish
 from acl_middleware.http.guards import Guard
 from acl_middleware.http.inspection import find_guard
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
-from acl_middleware.runners import finish, is_async
-from acl_middleware.store.engines import parse_url
 
 T = TypeVar("T")
+
+
+class Calls(AsyncACL):
+    """The ACL's calls, and its store for what they do not offer."""
+
+    def __init__(self, checker: Checker, runner: Runner) -> None:
+        super().__init__(checker, runner)
+        self.store = checker.store
+        self.runner = runner
 
 
 class Project:
@@ -93,22 +102,25 @@ class Project:
             found = ACL(self._database, self.policy if needs_policy else {})
         return found
 
-    def run(self, acl: ACL, call: Callable[[AsyncACL], Coroutine[Any, Any, T]], *, hooks: bool = False) -> T:
+    def run(self, acl: ACL, call: Callable[[Calls], Coroutine[Any, Any, T]], *, hooks: bool = False) -> T:
         """Make a command's one call. It blocks where it can, so that Ctrl-C stops the work and rolls it back."""
-        database = acl._checker.store.database
-        async_hooks = hooks and any(is_async(hook.function) for hook in acl._checker.hooks._registered.values())
+        checker = checker_of(acl)
+        database = checker.store.database
+        async_hooks = hooks and checker.hooks.any_is_async()
 
         async def on_loop() -> T:
             try:
-                return await call(acl.aio)
+                return await call(Calls(checker, checker.loop_runner))
             finally:
                 if database.is_async:  # its connections belong to this loop
-                    await acl.aio._runner.io(database.close)
-                    await acl.aio._runner.io(database.engine.dispose)
+                    await checker.loop_runner.io(database.close)
+                    await checker.loop_runner.io(database.engine.dispose)
 
         try:
             with redirect_stdout(sys.stderr):  # a hook may print
-                return asyncio.run(on_loop()) if database.is_async or async_hooks else finish(call(acl._blocking))
+                if database.is_async or async_hooks:
+                    return asyncio.run(on_loop())
+                return finish(call(Calls(checker, BLOCKING)))
         finally:
             if acl is not self.app_acl and not database.is_async:
                 acl.close()

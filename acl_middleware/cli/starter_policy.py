@@ -8,9 +8,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Final
 
-from acl_middleware.http.binding import Coverage
-from acl_middleware.http.plans import UNMAPPED
-from acl_middleware.http.routes import AppRoute, shape
+from acl_middleware.http.routing.pairing import Coverage
+from acl_middleware.http.routing.plans import UNMAPPED
+from acl_middleware.http.routing.routes import AppRoute, shape
 from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, printable
 from acl_middleware.policy.requests import PathParameter
 

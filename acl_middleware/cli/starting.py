@@ -13,8 +13,8 @@ from acl_middleware.cli.options import with_project
 from acl_middleware.cli.output import say
 from acl_middleware.cli.project import Project
 from acl_middleware.cli.starter_policy import starter_policy
-from acl_middleware.http.binding import Binding
 from acl_middleware.http.inspection import find_guard
+from acl_middleware.http.routing.pairing import Pairing
 from acl_middleware.names import quoted
 from acl_middleware.policy import load_policy
 
@@ -59,4 +59,4 @@ def _draft(project: Project) -> str:
             f"The routes of {quoted(project.app_name)} cannot be seen. Name a Flask or Starlette application."
         )
     guard = find_guard(project.app)
-    return starter_policy(Binding(guard._acl.policy if guard else load_policy({}), served).coverage())
+    return starter_policy(Pairing(guard._acl.policy if guard else load_policy({}), served).coverage())

@@ -6,17 +6,17 @@ from dataclasses import asdict
 
 import click
 
-from acl_middleware.calls import AsyncACL
+from acl_middleware.acl import checker_of
 from acl_middleware.cli import progress
 from acl_middleware.cli.failures import FINDINGS, Failure
 from acl_middleware.cli.options import actor_option, json_option, with_project
 from acl_middleware.cli.output import note, say, say_json
-from acl_middleware.cli.project import Project
+from acl_middleware.cli.project import Calls, Project
 from acl_middleware.limits import LEASE
-from acl_middleware.store.orm.placing import Additions, Placer, SyncReport
-from acl_middleware.store.transfer.applying import write
+from acl_middleware.orm.syncing import Additions, Syncer, SyncReport
 from acl_middleware.store.undeclared import Undeclared, read_undeclared
 from acl_middleware.store.writing.writer import Writer
+from acl_middleware.transfer.applying import write
 
 
 @click.command()
@@ -24,9 +24,9 @@ from acl_middleware.store.writing.writer import Writer
 def migrate(project: Project) -> None:
     """Create or upgrade the tables."""
 
-    async def work(calls: AsyncACL) -> list[Undeclared]:
-        await calls._store.migrate(calls._runner)
-        return await calls._runner.io(read_undeclared, calls._store.database, acl.policy)
+    async def work(calls: Calls) -> list[Undeclared]:
+        await calls.store.migrate(calls.runner)
+        return await calls.runner.io(read_undeclared, calls.store.database, acl.policy)
 
     acl = project.acl(needs_policy=project.has_policy, may_create=True)
     with progress.clock("Migrating"):
@@ -44,14 +44,14 @@ def migrate(project: Project) -> None:
 def sync(project: Project, dry_run: bool, actor: str | None, as_json: bool) -> int:
     """Make the objects agree with the rows of the bound models."""
     acl = project.app_acl
-    if acl is None or not list(acl._bindings):
+    if acl is None or not list(checker_of(acl).bindings):
         raise Failure("No model is bound. Name, with --app, an application that calls acl.bind.")
 
     def work(writer: Writer) -> SyncReport:
-        return Placer(writer, acl._bindings, Additions()).sync()
+        return Syncer(writer, checker_of(acl).bindings, Additions()).sync()
 
     with progress.clock("Syncing"):
-        report = project.run(acl, lambda calls: write(calls._store, calls._runner, work, actor, dry_run=dry_run))
+        report = project.run(acl, lambda calls: write(calls.store, calls.runner, work, actor, dry_run=dry_run))
     if as_json:
         say_json({**asdict(report), "dry_run": dry_run})
     else:
@@ -73,5 +73,5 @@ def set_lease(project: Project, seconds: float, actor: str | None) -> None:
         raise click.BadParameter(f"A lease is 0 to {LEASE} seconds.", param_hint="SECONDS")
     acl = project.acl(needs_policy=False)
     with progress.clock("Waiting out the lease"):
-        project.run(acl, lambda calls: calls._store.set_lease(calls._runner, round(seconds * 1e6), actor))
+        project.run(acl, lambda calls: calls.store.set_lease(calls.runner, round(seconds * 1e6), actor))
     say("Done.")

@@ -9,12 +9,13 @@ from typing import Any, Final
 
 import click
 
+from acl_middleware.acl import checker_of
 from acl_middleware.cli.options import actor_option, expires_option, with_project
 from acl_middleware.cli.output import say
 from acl_middleware.cli.project import Project
 from acl_middleware.names import SITE, quoted
-from acl_middleware.store.changes import Change
-from acl_middleware.store.transfer.applying import Drafts, apply_counting
+from acl_middleware.store.verbs import Change
+from acl_middleware.transfer.applying import Drafts, apply_counting
 
 Draft = Callable[..., Change | list[Change]]
 
@@ -32,11 +33,11 @@ def _verb(usage: str, *extras: Callable[[Any], Any]) -> Callable[[Draft], Draft]
         @wraps(draft)
         def run(project: Project, actor: str | None, **arguments: Any) -> None:
             acl = project.acl()
-            drafted = draft(Drafts(acl._bindings), **arguments)
+            drafted = draft(Drafts(checker_of(acl).bindings), **arguments)
             changes = drafted if isinstance(drafted, list) else [drafted]
-            store = acl._checker.store
+            store = checker_of(acl).store
             made = project.run(
-                acl, lambda calls: store.write(calls._runner, lambda w: apply_counting(w, changes), actor)
+                acl, lambda calls: store.write(calls.runner, lambda w: apply_counting(w, changes), actor)
             )
             # A mistyped user in `revoke` is no error, so this is the only sign of it.
             say("Done." if made else "Nothing changed.")

@@ -1,12 +1,15 @@
-"""The answer to one question."""
+"""The answer to one question, and who gave it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
-from acl_middleware.engine.facts import Facts
+from acl_middleware.engine.facts import Entry, Facts
+from acl_middleware.errors import ACLError
 from acl_middleware.names import printable
+from acl_middleware.policy.model import Action, BeforeRule, Declaration
 
 Stage = Literal["route", "object", "root", "action", "restriction"]
 
@@ -43,3 +46,46 @@ class Decision:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Decision, (self._allowed, self._stage, self._lines().copy)
+
+
+def facts_of(decision: Decision) -> Facts | None:
+    """What a decision was made from."""
+    return decision._facts
+
+
+def lines_of(decision: Decision) -> list[str]:
+    """Its explanation, headline first."""
+    return decision._lines()
+
+
+class AccessDenied(ACLError):
+    """Raised by `require`. Inside a guarded handler it becomes the same refusal as the guard's own."""
+
+    def __init__(self, decision: Decision) -> None:
+        # The explanation names other people's grants, so it stays out of text that may reach a client.
+        super().__init__("Access denied; error.decision.explain() says why.")
+        self.decision = decision
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.decision,)
+
+
+@dataclass(slots=True)
+class ByRule:
+    declaration: Declaration
+    rule: BeforeRule
+    consulted: Sequence[tuple[Action, Verdict]]
+
+
+@dataclass(slots=True)
+class ByHook:
+    declaration: Declaration
+
+
+@dataclass(slots=True)
+class ByDeclaration:
+    declaration: Declaration
+    party: str
+
+
+Verdict = tuple[bool, Entry | ByRule | ByHook | ByDeclaration | None]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+from acl_middleware.engine.decision import ByDeclaration, ByHook, ByRule, Verdict
 from acl_middleware.engine.facts import Assignment, Entry, Facts
-from acl_middleware.engine.verdicts import ByDeclaration, ByHook, ByRule, Verdict
 from acl_middleware.names import ANONYMOUS, CROWDS, ROOT
 from acl_middleware.policy.model import Action
 

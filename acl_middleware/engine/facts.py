@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from acl_middleware.names import ANONYMOUS, AUTHENTICATED, EVERYONE
@@ -70,6 +70,8 @@ class Facts:
     target: str
     lineage: Sequence[Node]
     """The target, then its ancestors up to ROOT. Empty if the target is unknown."""
+    decisions: dict[object, object] = field(default_factory=dict, compare=False, repr=False)
+    """For the engine's caller: what it has already worked out from these facts alone."""
 
 
 def claimed_parties(claim: Claim) -> tuple[str, ...]:

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence, Set
 from functools import partial
 
 from acl_middleware.engine import explain
-from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.decision import ByDeclaration, ByHook, ByRule, Decision, Verdict
 from acl_middleware.engine.facts import Assignment, Entry, Facts
-from acl_middleware.engine.verdicts import ByDeclaration, ByHook, ByRule, Verdict
 from acl_middleware.names import ROOT
 from acl_middleware.policy.model import Action, Declaration
 

@@ -5,21 +5,18 @@ from __future__ import annotations
 import asyncio
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
+from acl_middleware.acl import ACL
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.asgi_exchange import send_refusal, serve
 from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Receive, Scope, Send, below_root, scope_of
 from acl_middleware.http.guards import Trial
-from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
-from acl_middleware.http.plans import Plan
 from acl_middleware.http.replies import PREFIX_KEY
-from acl_middleware.http.route_map import UNCLEAR, MapGuard
+from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.routing.plans import Plan
+from acl_middleware.http.routing.route_map import UNCLEAR, MapGuard
 from acl_middleware.names import quoted
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
 
 
 class ASGIMiddleware:

@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import Awaitable
 from typing import Final
 
+from acl_middleware.checks.principal import state_of
 from acl_middleware.engine.decision import Decision
 from acl_middleware.http.asgi_request import ASGIIncoming, Message, Receive, Send
 
@@ -30,7 +31,7 @@ class Channel:
 
     def send(self, message: Message) -> Awaitable[None]:
         if not self.answered:
-            denial = self._incoming.principal._denial
+            denial = state_of(self._incoming.principal).denial
             if denial is not None and (self.masked is not None or message.get("status") == 500):
                 self.masked = denial
                 return self._swallow(message)

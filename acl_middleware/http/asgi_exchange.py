@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from typing import Final
 
-from acl_middleware.errors import AccessDenied
+from acl_middleware.checks.principal import active_principal, state_of
+from acl_middleware.engine.decision import AccessDenied
 from acl_middleware.http.asgi_channel import Channel
 from acl_middleware.http.asgi_request import ASGIApp, ASGIIncoming, Receive, Send
 from acl_middleware.http.pipeline import Pipeline, refusal_in
-from acl_middleware.http.plans import Plan
 from acl_middleware.http.replies import Reply
-from acl_middleware.principal import active_principal
+from acl_middleware.http.routing.plans import Plan
 
 Refuse = Callable[[Reply, ASGIIncoming, Send], Awaitable[None]]
 
@@ -49,5 +49,5 @@ async def serve(
             reply = await pipeline.interrupt(incoming, refusal)
         finally:
             active_principal.reset(token)
-            principal._answers = None
+            state_of(principal).answers = None
     await refuse(reply, incoming, send)

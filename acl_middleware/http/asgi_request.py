@@ -7,8 +7,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from acl_middleware.http.guards import GUARD_KEY, Guard, Trial
-from acl_middleware.http.incoming import Incoming, Unreadable
-from acl_middleware.http.routes import WEBSOCKET
+from acl_middleware.http.request.incoming import Incoming, Unreadable
+from acl_middleware.http.routing.routes import WEBSOCKET
 
 Scope = MutableMapping[str, Any]
 Message = MutableMapping[str, Any]

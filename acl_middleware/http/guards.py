@@ -5,17 +5,15 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
-from acl_middleware.errors import InvalidInputError, PolicyError
-from acl_middleware.http.binding import Binding
-from acl_middleware.http.marks import GUARD_ATTRIBUTE as GUARD_ATTRIBUTE
+from acl_middleware.acl import ACL, checker_of
+from acl_middleware.errors import PolicyError
 from acl_middleware.http.pipeline import Outcome, Pipeline, Settings, logger
-from acl_middleware.http.routes import AppRoute
-from acl_middleware.names import printable, quoted
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
+from acl_middleware.http.routing.decorator import GUARD_ATTRIBUTE as GUARD_ATTRIBUTE
+from acl_middleware.http.routing.pairing import Pairing
+from acl_middleware.http.routing.routes import AppRoute
+from acl_middleware.names import printable
 
 GUARD_KEY: Final = "acl_middleware.guard"
 """Where the environ or the scope of a request has its guard."""
@@ -58,18 +56,16 @@ class Guard:
     """Returned by `protect`. Made by the library, never by an application."""
 
     def __init__(self, acl: ACL, settings: Settings, *, asynchronous: bool) -> None:
-        if not hasattr(acl, "_checker"):
-            raise InvalidInputError(f"acl must be an ACL, not {quoted(acl)}.")
         self._acl = acl
-        self._pipeline = Pipeline(acl._checker, settings, asynchronous=asynchronous)
+        self._pipeline = Pipeline(checker_of(acl), settings, asynchronous=asynchronous)
         self._logged: set[str] = set()
 
     def audit(self) -> Audit:
         """Compare the application's routes, as they are now, with the map. Raises `PolicyError` for a mistake."""
-        binding = Binding(self._acl.policy, self._routes())
-        if binding.problems:
-            raise PolicyError(binding.problems)
-        return _audit(binding)
+        pairing = Pairing(self._acl.policy, self._routes())
+        if pairing.problems:
+            raise PolicyError(pairing.problems)
+        return _audit(pairing)
 
     def _routes(self) -> Sequence[AppRoute]:
         raise NotImplementedError
@@ -80,17 +76,17 @@ class Guard:
 
     def _check_routes_so_far(self) -> None:
         """An entry that fits no route yet is not reported, because its route may still be added."""
-        binding = Binding(self._acl.policy, self._routes(), complete=False)
-        if binding.problems:
-            raise PolicyError(binding.problems)
-        self._log_once(logging.WARNING, [*binding.warnings, *Audit(_audit(binding).unmapped, [])._findings()])
+        pairing = Pairing(self._acl.policy, self._routes(), complete=False)
+        if pairing.problems:
+            raise PolicyError(pairing.problems)
+        self._log_once(logging.WARNING, [*pairing.warnings, *Audit(_audit(pairing).unmapped, [])._findings()])
 
-    def _bind(self, routes: Sequence[AppRoute]) -> Binding:
+    def _bind(self, routes: Sequence[AppRoute]) -> Pairing:
         """Bind the routes that are about to be served."""
-        binding = Binding(self._acl.policy, routes)
-        self._log_once(logging.ERROR, binding.problems)
-        self._log_once(logging.WARNING, [*binding.warnings, *_audit(binding)._findings()])
-        return binding
+        pairing = Pairing(self._acl.policy, routes)
+        self._log_once(logging.ERROR, pairing.problems)
+        self._log_once(logging.WARNING, [*pairing.warnings, *_audit(pairing)._findings()])
+        return pairing
 
     def _log_once(self, level: int, lines: Sequence[str]) -> None:
         for line in lines:
@@ -99,10 +95,10 @@ class Guard:
                 logger.log(level, "%s", line)
 
 
-def _audit(binding: Binding) -> Audit:
+def _audit(pairing: Pairing) -> Audit:
     unmapped = [
         f"{line.method} {line.path}" + (f" on {line.route.host}" if line.route and line.route.host else "")
-        for line in binding.coverage()
+        for line in pairing.coverage()
         if line.rule is None
     ]
-    return Audit(list(dict.fromkeys(unmapped)), [entry.key for entry in binding.unused()])
+    return Audit(list(dict.fromkeys(unmapped)), [entry.key for entry in pairing.unused()])

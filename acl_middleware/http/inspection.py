@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote, urlsplit
 
+from acl_middleware.acl import ACL
+from acl_middleware.checks.principal import Identity
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.asgi import ASGIGuard
-from acl_middleware.http.binding import Binding, Coverage
 from acl_middleware.http.guards import GUARD_ATTRIBUTE, GUARD_KEY, Guard, Trial
-from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.pipeline import Outcome, Settings
-from acl_middleware.http.route_map import MapGuard, layers
-from acl_middleware.http.routes import AppRoute, spell
+from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.routing.pairing import Coverage, Pairing
+from acl_middleware.http.routing.route_map import MapGuard, layers
+from acl_middleware.http.routing.routes import AppRoute, spell
 from acl_middleware.names import parse_party, quoted
 from acl_middleware.policy import Policy
-from acl_middleware.principal import Identity
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
 
 
 def find_guard(app: object) -> Guard | None:
@@ -54,7 +52,7 @@ def list_routes(guard: Guard) -> list[Coverage]:
 
 def cover(routes: Sequence[AppRoute], policy: Policy) -> list[Coverage]:
     """The same listing for an application that is not protected, from an adapter's `routes.app_routes(app)`."""
-    return list(Binding(policy, routes).coverage())
+    return list(Pairing(policy, routes).coverage())
 
 
 def decide_request(

@@ -1,8 +1,7 @@
 """The one path that every request takes, whichever entry point it came through.
 
 Whatever may wait is a coroutine that waits only through its `Runner`, so WSGI runs it with `finish` and ASGI awaits
-it. Most requests need no waiting, and coroutines would be much of their cost. So `admit` returns one only if
-something is left to do. Until it has run, the principal's decision is a refusal.
+it. Until the one from `admit` has run, the principal's decision is a refusal.
 
 An exception that is not handled here leaves through the framework, and the handler does not run.
 """
@@ -14,20 +13,18 @@ from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
 from functools import partial
 from inspect import isawaitable
-from typing import TYPE_CHECKING, Any, Final, NoReturn
+from typing import Any, Final, NoReturn
 
-from acl_middleware.engine.decision import Decision
-from acl_middleware.errors import AccessDenied, InvalidInputError, StoreError
-from acl_middleware.http.incoming import PRINCIPAL_KEY, Incoming, Unreadable
-from acl_middleware.http.judge import PUBLIC, Judge, plain_decision
-from acl_middleware.http.plans import Plan
+from acl_middleware.checks.checker import Checker
+from acl_middleware.checks.principal import Principal, PrincipalState, state_of
+from acl_middleware.database.runners import Runner, is_async
+from acl_middleware.engine.decision import AccessDenied, Decision
+from acl_middleware.errors import InvalidInputError, StoreError
+from acl_middleware.http.authorizer import PUBLIC, Authorizer, plain_decision
 from acl_middleware.http.replies import Replies, Reply
+from acl_middleware.http.request.incoming import PRINCIPAL_KEY, Incoming, Unreadable
+from acl_middleware.http.routing.plans import Plan
 from acl_middleware.names import printable, quoted
-from acl_middleware.principal import Principal, claim_of
-from acl_middleware.runners import Runner, is_async
-
-if TYPE_CHECKING:
-    from acl_middleware.checker import Checker
 
 Identify = Callable[[Any], object]
 OnDecision = Callable[[Principal, Decision], object]
@@ -73,20 +70,20 @@ class Pipeline:
         self.identify = settings.identify
         self._identify_is_async = is_async(settings.identify)
         self._on_decision = settings.on_decision
-        self._judge = Judge(checker, settings.max_body)
+        self._authorizer = Authorizer(checker, settings.max_body)
         self._replies = Replies(settings.challenge, settings.login_url, settings.debug)
         self._report_only = checker.policy.mode == "report"
 
     def undecided(self, request: Any) -> Principal:
         """A principal for a request that has not reached a route."""
-        principal = Principal(self._checker, self.identify, request)
+        principal = Principal(PrincipalState(self._checker, self.identify, request))
         principal.decision = _UNDECIDED
         return principal
 
     def admit(self, plan: Plan, incoming: Incoming) -> Coroutine[Any, Any, Reply | None] | None:
         """Give the request its principal. The handler may run if this returns None, or a coroutine that does."""
         pending = self._begin(plan, incoming, self.identify)
-        if pending is None and incoming.principal.decision._allowed and not self._on_decision:
+        if pending is None and incoming.principal.decision and not self._on_decision:
             return None
         return self._conclude(plan, incoming, pending)
 
@@ -108,41 +105,29 @@ class Pipeline:
         return Outcome(principal.decision, status, plan.origin, principal.action, principal.target)
 
     def _begin(self, plan: Plan, incoming: Incoming, identify: Identify) -> Awaitable[Decision] | None:
-        """Give the principal its decision if that takes no waiting. Otherwise return what will make it."""
-        principal = Principal(self._checker, identify, incoming.request)
-        incoming.principal = incoming.carrier[PRINCIPAL_KEY] = principal
-        principal.decision = _UNDECIDED
+        """Give the request a principal. Returns what will decide for it, unless the route is public."""
+        state = PrincipalState(self._checker, identify, incoming.request)
+        principal = incoming.principal = incoming.carrier[PRINCIPAL_KEY] = Principal(state)
         if not incoming.websocket:
-            principal._answers = {}
+            state.answers = {}
         if plan.public and not self._identify_is_async:
             principal.decision = PUBLIC
             return None
-        try:
-            identity = identify(incoming.request)
-            if type(identity) not in _PLAIN_IDENTITIES and isawaitable(identity):
-                return self._decide_once_identified(plan, incoming, identity)
-            principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
-            known = self._judge.recall(plan, incoming)
-        except (Unreadable, AccessDenied, StoreError, ExceptionGroup) as error:
-            return _raising(error)
-        if known is None:
-            return self._judge.decide(self._runner, plan, incoming)
-        principal.decision = known
-        return None
+        principal.decision = _UNDECIDED
+        return self._decide(plan, incoming, state)
 
-    async def _decide_once_identified(self, plan: Plan, incoming: Incoming, coming: Awaitable[object]) -> Decision:
-        principal = incoming.principal
+    async def _decide(self, plan: Plan, incoming: Incoming, state: PrincipalState) -> Decision:
         try:
-            identity = await coming
-            principal._identity, principal._claimed, principal._request = identity, claim_of(identity), None
+            identity = state.identify(incoming.request)
+            if type(identity) not in _PLAIN_IDENTITIES and isawaitable(identity):
+                identity = await identity
+            state.identified(identity)
         except Exception as error:
             # The principal cannot await it later, so it keeps the error for whoever asks who is calling.
-            principal._identify = partial(_fail, error)
-            if plan.public:
-                return PUBLIC
-            raise
-        known = self._judge.recall(plan, incoming)
-        return await self._judge.decide(self._runner, plan, incoming) if known is None else known
+            state.identify = partial(_fail, error)
+            if not plan.public:
+                raise
+        return PUBLIC if plan.public else await self._authorizer.decide(self._runner, plan, incoming)
 
     async def _conclude(self, plan: Plan, incoming: Incoming, pending: Awaitable[Decision] | None) -> Reply | None:
         try:
@@ -153,7 +138,7 @@ class Pipeline:
             return await self.interrupt(incoming, refusal)
         if self._on_decision:
             await self._announce(incoming)
-        if incoming.principal.decision._allowed:
+        if incoming.principal.decision:
             return None
         if self._report_only:
             _log(incoming, "would be refused", incoming.principal.decision)
@@ -173,7 +158,7 @@ class Pipeline:
         return self._replies.make(incoming, status, decision.explain(), detail)
 
     def _status(self, plan: Plan | None, principal: Principal, fault: Unreadable | None) -> int:
-        if self._judge.hides(principal.decision, plan.rule if plan else None):
+        if self._authorizer.hides(principal.decision, plan.rule if plan else None):
             return 404
         if fault:
             return fault.status
@@ -202,19 +187,15 @@ async def _complete(pending: Awaitable[Decision] | None, incoming: Incoming) -> 
         if pending is not None:
             principal.decision = await pending
     except Unreadable as fault:
-        principal.decision = plain_decision(False, "route", fault.reason, principal._facts)
+        principal.decision = plain_decision(False, "route", fault.reason, state_of(principal).facts)
         return fault
     finally:
         if incoming.websocket:
-            principal._facts = None
+            state_of(principal).facts = None
     return None
 
 
 def _fail(error: Exception, request: object) -> NoReturn:
-    raise error
-
-
-async def _raising(error: Exception) -> Decision:
     raise error
 
 

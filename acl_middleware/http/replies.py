@@ -14,7 +14,7 @@ from werkzeug.http import parse_accept_header
 from werkzeug.urls import iri_to_uri
 
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.http.incoming import Incoming
+from acl_middleware.http.request.incoming import Incoming
 from acl_middleware.names import quoted
 
 PREFIX_KEY: Final = "acl.prefix"

@@ -7,20 +7,18 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
-from acl_middleware.engine.decision import Decision
+from acl_middleware.checks.checker import Checker
+from acl_middleware.checks.principal import Principal
+from acl_middleware.database.runners import Runner
+from acl_middleware.engine.decision import Decision, lines_of
 from acl_middleware.engine.facts import Facts
-from acl_middleware.http.incoming import Unreadable
-from acl_middleware.http.parameters import Parameters
+from acl_middleware.http.request.incoming import Unreadable
+from acl_middleware.http.request.parameters import Parameters
 from acl_middleware.names import ANONYMOUS, ANY_CONTROLLER, quoted
 from acl_middleware.policy.model import Action
 from acl_middleware.policy.requests import Condition, Pattern, Placeholder, Restriction
-from acl_middleware.principal import Principal
-from acl_middleware.runners import Runner
-
-if TYPE_CHECKING:
-    from acl_middleware.checker import Checker
 
 Segments = tuple[str, ...]
 
@@ -55,13 +53,6 @@ class Restrictions:
         self._known_types = {name.casefold() for name in (*policy.controllers, *(r.type for r in rules if r.type))}
         self._known_types.discard(ANY_CONTROLLER)
         self._by_action: dict[Action, Sequence[Restriction]] = {}
-        self._bearing: dict[tuple[str, str], bool] = {}
-
-    def bear_on(self, action: str, prefix: str) -> bool:
-        """Whether any rule hangs over an action on the objects whose names start with a prefix, such as `doc:`."""
-        if (action, prefix) not in self._bearing:
-            self._bearing[action, prefix] = bool(self.on_action(self._policy.action(action, prefix.partition(":")[0])))
-        return self._bearing[action, prefix]
 
     def on_paths(self, paths: Iterable[Segments]) -> Sequence[Restriction]:
         """The rules on every prefix of the paths, shortest first."""
@@ -158,7 +149,7 @@ def _explain_failure(facts: Facts, rule: Restriction, refusals: Sequence[Decisio
     return [
         f"Refused: {facts.caller.user or ANONYMOUS} does not pass {_named(rule)}.",
         f"Restriction: it needs {'all' if rule.operator == 'AND' else 'one'} of {list(rule.actions)}.",
-        *(line for refusal in refusals for line in refusal._lines()),
+        *(line for refusal in refusals for line in lines_of(refusal)),
     ]
 
 

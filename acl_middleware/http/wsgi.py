@@ -5,27 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from werkzeug.wrappers import Request
 from werkzeug.wsgi import ClosingIterator
 
-from acl_middleware.engine.decision import Decision
-from acl_middleware.errors import AccessDenied
+from acl_middleware.acl import ACL
+from acl_middleware.checks.principal import active_principal, state_of
+from acl_middleware.database.runners import finish
+from acl_middleware.engine.decision import AccessDenied, Decision
 from acl_middleware.http.guards import Trial
-from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.pipeline import OnDecision, Outcome, Pipeline, Settings, refusal_in
-from acl_middleware.http.plans import Plan
 from acl_middleware.http.replies import Reply
-from acl_middleware.http.route_map import MapGuard
+from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.routing.plans import Plan
+from acl_middleware.http.routing.route_map import MapGuard
 from acl_middleware.http.wsgi_recording import RecordedIncoming
 from acl_middleware.http.wsgi_request import environ_of
-from acl_middleware.principal import active_principal
-from acl_middleware.runners import finish
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
 
 
 class WSGIMiddleware:
@@ -90,7 +87,7 @@ class _Exchange:
             return self._interrupt(error)
         # Servers send these two faster when they recognize them, and neither runs application code.
         if type(response) in (list, environ.get("wsgi.file_wrapper")) and self._masked is None:
-            self._incoming.principal._answers = None
+            state_of(self._incoming.principal).answers = None
             return response
         self._response = response
         return self
@@ -115,10 +112,10 @@ class _Exchange:
             if hasattr(response, "close"):
                 self._as_caller(response.close)
         finally:
-            self._incoming.principal._answers = None
+            state_of(self._incoming.principal).answers = None
 
     def _start(self, status: str, *arguments: Any, **keywords: Any) -> Callable[[bytes], object]:
-        self._masked = self._incoming.principal._denial if status.startswith("500") else None
+        self._masked = state_of(self._incoming.principal).denial if status.startswith("500") else None
         if self._masked is not None:
             return lambda chunk: None
         self._started = True

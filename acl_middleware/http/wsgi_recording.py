@@ -15,7 +15,7 @@ from werkzeug.wrappers import Request
 from werkzeug.wsgi import get_input_stream
 
 from acl_middleware.http.guards import Guard
-from acl_middleware.http.incoming import Unreadable
+from acl_middleware.http.request.incoming import Unreadable
 from acl_middleware.http.wsgi_request import Replay, WSGIIncoming, read_up_to
 
 

@@ -12,8 +12,8 @@ from werkzeug.test import EnvironBuilder
 from werkzeug.wrappers import Request
 
 from acl_middleware.http.guards import GUARD_KEY, Guard, Trial
-from acl_middleware.http.incoming import Incoming, Unreadable
-from acl_middleware.http.routes import WEBSOCKET
+from acl_middleware.http.request.incoming import Incoming, Unreadable
+from acl_middleware.http.routing.routes import WEBSOCKET
 
 _CHUNK: Final = 64 * 1024
 

@@ -8,12 +8,12 @@ from typing import Final
 
 from acl_middleware.names import ANY_CONTROLLER, quoted, split_action
 from acl_middleware.policy import limits
-from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.inclusions import known_permissions
 from acl_middleware.policy.model import BeforeRule, Controller, Declaration, Role
 from acl_middleware.policy.nodes import Node
-from acl_middleware.policy.parties import read_allow
 from acl_middleware.policy.permissions import Permissions
+from acl_middleware.policy.roles import read_allow
+from acl_middleware.policy.suggestions import suggest
 
 _KEYS: Final = ("requires", "template", "title", "allow", "before", "hook", "cache", "expand_types")
 _KINDS: Final = ("allow_if_any", "allow_if_all", "deny_if_any", "deny_if_all")

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping
 from acl_middleware.names import ANY_CONTROLLER, quoted
 from acl_middleware.policy import limits
 from acl_middleware.policy.graphs import cycle_text, walk
-from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.model import Controller
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.restrictions import read_segments
+from acl_middleware.policy.suggestions import suggest
 
 _KEYS = ("actions", "extends", "module", "hide")
 

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from acl_middleware.names import quoted
 from acl_middleware.policy import limits
-from acl_middleware.policy.conf import read_conf
+from acl_middleware.policy.collectiveaccess.reader import read_conf
 from acl_middleware.policy.decoding import decode
-from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.nodes import Node, Pairs
 from acl_middleware.policy.outline import key_lines
 from acl_middleware.policy.report import Part, Report, Unreadable
+from acl_middleware.policy.suggestions import suggest
 
 _TOML_POSITION = re.compile(r" \(at (?:line (\d+), column (\d+)|end of document)\)$")
 _TOML_REPEATS = ("Cannot overwrite", "Cannot declare", "Cannot redefine", "Cannot mutate", "Duplicate")

@@ -8,9 +8,9 @@ from itertools import pairwise
 from acl_middleware.names import quoted
 from acl_middleware.policy import limits
 from acl_middleware.policy.graphs import cycle_text, walk
-from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.permissions import BUILT_IN, FULL, Permissions
+from acl_middleware.policy.suggestions import suggest
 
 
 def read_permissions(tables: Iterable[Node]) -> Permissions:

@@ -9,18 +9,18 @@ from dataclasses import replace
 from typing import Any, Final, TypeAlias
 
 from acl_middleware.names import ANY_CONTROLLER
-from acl_middleware.policy import doubts
+from acl_middleware.policy import warnings
 from acl_middleware.policy.actions import Actions
-from acl_middleware.policy.conf import ungrantable
+from acl_middleware.policy.collectiveaccess.reader import ungrantable
 from acl_middleware.policy.controllers import read_controllers
 from acl_middleware.policy.files import read_file
 from acl_middleware.policy.inclusions import read_permissions
 from acl_middleware.policy.listings import check_before_rules, check_restriction_actions
 from acl_middleware.policy.model import Policy
 from acl_middleware.policy.nodes import Node
-from acl_middleware.policy.parties import read_roles
 from acl_middleware.policy.report import Part, Report
 from acl_middleware.policy.restrictions import read_restrictions
+from acl_middleware.policy.roles import read_roles
 from acl_middleware.policy.routes import read_routes
 
 PartSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -66,13 +66,13 @@ def load_policy(source: PolicySource) -> Policy:
     report.raise_mistakes()
 
     policy = replace(policy, routes=tuple(routes.values()))
-    doubts.warn_of_unused_actions(policy, actions, listed)
-    doubts.warn_of_shadowed_rules(policy, actions)
-    doubts.warn_of_closed_routes(policy, routes)
+    warnings.warn_of_unused_actions(policy, actions, listed)
+    warnings.warn_of_shadowed_rules(policy, actions)
+    warnings.warn_of_closed_routes(policy, routes)
     if enforce and restrictions and not policy.enforce_restrictions:
         enforce.warn("Restrictions are switched off, so their rules can never apply.")
     else:
-        doubts.warn_of_unreached_restrictions(policy, restrictions)
+        warnings.warn_of_unreached_restrictions(policy, restrictions)
     return replace(policy, warnings=report.log_warnings())
 
 

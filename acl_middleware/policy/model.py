@@ -9,9 +9,9 @@ from typing import Literal
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, key_problem, quoted, split_action
-from acl_middleware.policy.hints import suggest
 from acl_middleware.policy.permissions import DEFAULT, Permissions
 from acl_middleware.policy.requests import Restriction, Route
+from acl_middleware.policy.suggestions import suggest
 
 
 @dataclass(frozen=True, slots=True)

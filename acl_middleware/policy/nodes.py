@@ -15,8 +15,8 @@ from typing import TypeVar
 from acl_middleware.limits import NAME_LENGTH
 from acl_middleware.names import quoted
 from acl_middleware.policy import limits
-from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.report import Keys, Part, Report
+from acl_middleware.policy.suggestions import nearest, suggest
 
 Choice = TypeVar("Choice", bound=str)
 Thing = TypeVar("Thing", bound=Hashable)

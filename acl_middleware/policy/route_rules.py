@@ -9,11 +9,11 @@ from typing import Final, Literal
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, quoted, split_action
 from acl_middleware.policy import limits
-from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.report import Part, Report
 from acl_middleware.policy.requests import Pattern, Placeholder, Rule
+from acl_middleware.policy.suggestions import nearest, suggest
 
 BRACES: Final = re.compile(r"\{([^{}]*+)\}")
 

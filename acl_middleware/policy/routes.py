@@ -9,11 +9,11 @@ from typing import Final, Literal
 
 from acl_middleware.names import quoted
 from acl_middleware.policy import limits
-from acl_middleware.policy.hints import nearest, suggest
 from acl_middleware.policy.model import Policy
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.requests import PathParameter, Route
 from acl_middleware.policy.route_rules import BRACES, read_rule, reads_body
+from acl_middleware.policy.suggestions import nearest, suggest
 
 _WEBDAV: Final = "ACL COPY LOCK MKCALENDAR MKCOL MOVE PROPFIND PROPPATCH REPORT SEARCH UNLOCK"
 _METHODS: Final = frozenset({*HTTPMethod.__members__, *_WEBDAV.split(), "LINK", "PURGE", "QUERY", "UNLINK", "WS", "*"})

@@ -6,7 +6,7 @@ the trust ends before the writer returns. Each side measures only a duration, on
 
 Invariants:
 - Everything held is true of one revision, `_revision`. Rows enter only with the revision of their own snapshot.
-- What changed is dropped before `_trusted_until` moves on, so `remembered` needs no lock.
+- What changed is dropped before `_trusted_until` moves on.
 - A failed read raises. Nothing here falls back on what is held.
 """
 
@@ -23,18 +23,17 @@ from time import perf_counter as clock  # monotonic, and on Windows far finer th
 from time import time
 from typing import Final
 
-from acl_middleware.engine.decision import Decision
+from acl_middleware.database.database import Database, too_slow
+from acl_middleware.database.dialects import packed
+from acl_middleware.database.runners import Runner
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.errors import StoreError
 from acl_middleware.limits import TREE_DEPTH
 from acl_middleware.policy.model import Policy
 from acl_middleware.policy.permissions import Permissions
-from acl_middleware.runners import Runner
 from acl_middleware.store import instants, snapshots
-from acl_middleware.store.database import Database, too_slow
-from acl_middleware.store.dialects import packed
-from acl_middleware.store.holdings import Held, Holdings, Question, Remembered
-from acl_middleware.store.snapshots import HeldCaller, HeldNode, Snapshot
+from acl_middleware.store.memory import Memory
+from acl_middleware.store.snapshots import CachedCaller, CachedNode, Snapshot
 
 _NO_LOG: Final = 2**62
 _OBJECTS_PER_TIMEOUT: Final = 5000
@@ -59,7 +58,7 @@ class Cache:
     def reset(self) -> None:
         """Start empty. Only for when no other thread is using the cache, as after a fork."""
         self._lock = threading.Lock()
-        self._held = Holdings(self._size)
+        self._held = Memory(self._size)
         self._permissions: Permissions | None = None
         self._revision: int | None = None
         self._token = 0
@@ -69,43 +68,6 @@ class Cache:
         # Apart for threads and for event loops: a thread that waited for a loop might be the one that runs it.
         # And for processes: nobody finishes a read that was under way at a fork.
         self._polls: dict[tuple[int, bool], _Poll] = {}
-
-    def remembered(self, question: Question, asked: float | None = None) -> Decision | None:
-        held = self._held
-        found = held.decisions.get(question)
-        if found is None or (asked or clock()) >= self._trusted_until or time() >= held.next_expiry:
-            return None
-        return found.decision if found.losses == held.losses or held.still_holds(found) else None
-
-    async def confirmed(self, runner: Runner, question: Question) -> Decision | None:
-        """A remembered decision whose lease has run out, if a read of the revision leaves it standing."""
-        found = self._held.decisions.get(question)
-        if found is None or not self._held.still_holds(found):
-            return None
-        asked = clock()
-        await self.facts(runner, question[0], ())
-        return self.remembered(question, asked)
-
-    def remember(self, question: Question, decision: Decision, rests_on: Sequence[Held]) -> None:
-        held = self._held
-        if len(held.decisions) >= held.decision_limit:
-            held.decisions.clear()
-        if held.decision_limit:
-            held.decisions[question] = Remembered(decision, rests_on)
-
-    def peek(self, claim: Claim, target: str) -> tuple[Facts, Sequence[Held]] | None:
-        """Facts, and what they rest on, if all of it is held and trusted."""
-        with self._lock:
-            held = self._held
-            caller, node = held.callers.get(claim), held.nodes.get(target)
-            if caller is None or node is None or self._permissions is None:
-                return None
-            if clock() >= self._trusted_until or time() >= held.next_expiry:
-                return None
-            lineage = _lineage(node, held.nodes, {})
-            if lineage is None:
-                return None
-            return Facts(self._policy, self._permissions, caller, target, lineage), (caller, *(lineage or (node,)))
 
     async def facts(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> list[Facts]:
         """Facts of one state, no older than any write that returned before this call. At most two queries."""
@@ -187,10 +149,15 @@ class Cache:
             if not self._absorb(snapshot, started):
                 return self._assemble(permissions, caller, targets, snapshot.nodes, {})
             self._permissions = self._permissions or permissions
-            found = self._gather(claim, targets, caller, snapshot.nodes)
-            self._held.keep_nodes(snapshot.nodes.values())
+            held = self._held
+            held.drop_expired(instants.now())
+            # Before anything is kept, which may push out what these facts need.
+            found = self._assemble(
+                self._permissions, held.callers.get(claim, caller), targets, held.nodes, snapshot.nodes
+            )
+            held.keep_nodes(snapshot.nodes.values())
             if caller:
-                self._held.keep_caller(claim, caller)
+                held.keep_caller(claim, caller)
             return found
 
     def _absorb(self, snapshot: Snapshot, started: float) -> bool:
@@ -222,26 +189,28 @@ class Cache:
         self._held.clear()
         self._permissions = None
 
-    def _gather(
-        self,
-        claim: Claim,
-        targets: Sequence[str],
-        caller: HeldCaller | None = None,
-        nodes: Mapping[str, HeldNode] | None = None,
-    ) -> list[Facts] | None:
-        """Facts from what is held and, where that is lacking, from what was just read at the same revision."""
+    def _gather(self, claim: Claim, targets: Sequence[str]) -> list[Facts] | None:
+        """The one look into what is held."""
         held = self._held
         if time() >= held.next_expiry:
             held.drop_expired(instants.now())
-        return self._assemble(self._permissions, held.callers.get(claim, caller), targets, held.nodes, nodes or {})
+        found = []
+        for target in targets:
+            if (facts := held.facts_about(claim, target)) is None:
+                made = self._assemble(self._permissions, held.callers.get(claim), (target,), held.nodes, {})
+                if made is None:
+                    return None
+                held.keep_facts(claim, facts := made[0])
+            found.append(facts)
+        return found
 
     def _assemble(
         self,
         permissions: Permissions | None,
-        caller: HeldCaller | None,
+        caller: CachedCaller | None,
         targets: Sequence[str],
-        nodes: Mapping[str, HeldNode],
-        more: Mapping[str, HeldNode],
+        nodes: Mapping[str, CachedNode],
+        more: Mapping[str, CachedNode],
     ) -> list[Facts] | None:
         if permissions is None or caller is None:
             return None
@@ -254,11 +223,13 @@ class Cache:
         return found
 
 
-def lineage_in(snapshot: Snapshot, target: str) -> list[HeldNode]:
+def lineage_in(snapshot: Snapshot, target: str) -> list[CachedNode]:
     return _lineage(snapshot.nodes[target], snapshot.nodes, {}) or []
 
 
-def _lineage(node: HeldNode, nodes: Mapping[str, HeldNode], more: Mapping[str, HeldNode]) -> list[HeldNode] | None:
+def _lineage(
+    node: CachedNode, nodes: Mapping[str, CachedNode], more: Mapping[str, CachedNode]
+) -> list[CachedNode] | None:
     """The node and its ancestors; empty for an unknown object; None if one of them is not at hand."""
     if not node.known:
         return []

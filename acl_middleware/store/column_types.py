@@ -8,8 +8,7 @@ from sqlalchemy import BigInteger, Integer, String, Text
 from sqlalchemy.dialects import mysql
 from sqlalchemy.types import TypeEngine
 
-MARIADB_COLLATION: Final = "utf8mb4_nopad_bin"
-"""MariaDB's other collations fold letter case or accents, or ignore trailing spaces."""
+from acl_middleware.database.dialects import MARIADB_COLLATION
 
 ROW_ID: Final = BigInteger().with_variant(Integer(), "sqlite")
 """On SQLite only a key declared as INTEGER is the table's own row id."""

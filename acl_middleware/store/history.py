@@ -10,8 +10,8 @@ from typing import Any
 
 from sqlalchemy import or_, select
 
+from acl_middleware.database.database import Database
 from acl_middleware.store import instants
-from acl_middleware.store.database import Database
 from acl_middleware.store.tables import history
 
 
@@ -29,10 +29,10 @@ class HistoryEntry:
     details: Mapping[str, Any]
     """The verb's other arguments."""
 
-    @classmethod
-    def _of(cls, row: Any) -> HistoryEntry:
-        when = instants.to_datetime(row.changed_at)
-        return cls(row.id, when, row.actor, row.verb, row.party, row.object, json.loads(row.details))
+
+def entry_of(row: Any) -> HistoryEntry:
+    when = instants.to_datetime(row.changed_at)
+    return HistoryEntry(row.id, when, row.actor, row.verb, row.party, row.object, json.loads(row.details))
 
 
 def read_history(
@@ -45,4 +45,4 @@ def read_history(
         query = query.where(or_(history.c.party == party, history.c.other_party == party))
     if before is not None:
         query = query.where(history.c.id < before)
-    return [HistoryEntry._of(row) for row in database.fetch(query, {}, None)]
+    return [entry_of(row) for row in database.fetch(query, {}, None)]

@@ -10,12 +10,12 @@ from typing import Any, Final
 
 from sqlalchemy import Connection, exists, inspect, select, text
 
+from acl_middleware.database.database import Database
+from acl_middleware.database.failures import MIGRATE
+from acl_middleware.database.runners import holding
 from acl_middleware.errors import StoreError
 from acl_middleware.names import quoted
-from acl_middleware.runners import holding
 from acl_middleware.store import tables
-from acl_middleware.store.database import Database
-from acl_middleware.store.failures import MIGRATE
 
 _SCRIPTS: Final = Path(__file__).parent / "migrations"
 _POSTGRESQL_LOCK: Final = 0x61636C5F6D6967  # "acl_mig"

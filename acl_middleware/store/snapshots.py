@@ -19,10 +19,10 @@ from typing import Any, Final, NamedTuple
 
 from sqlalchemy import TextClause, text
 
+from acl_middleware.database.dialects import Dialect
 from acl_middleware.engine.facts import Assignment, Caller, Claim, Entry, Node, Vouched, claimed_parties, make_caller
 from acl_middleware.errors import StoreError
 from acl_middleware.store import instants
-from acl_middleware.store.dialects import Dialect
 from acl_middleware.store.schema import check_format
 from acl_middleware.store.tables import VERSION_TABLE
 
@@ -34,23 +34,23 @@ _NOTHING: Final[Mapping[str, Any]] = {}
 
 
 @dataclass(slots=True)
-class HeldNode(Node):
+class CachedNode(Node):
     parent: str | None = None
     known: bool = True
     weight: int = 1
     until: float = math.inf
     """The instant at which the first of its entries expires."""
-    live: bool = False
+    held: bool = False
     """Whether the cache holds it, and so would notice a change to it."""
 
 
 @dataclass(slots=True)
-class HeldCaller(Caller):
+class CachedCaller(Caller):
     depends_on: Collection[str] = ()
     """The parties whose memberships, assignments and action entries went into it."""
     weight: int = 1
     until: float = math.inf
-    live: bool = False
+    held: bool = False
 
 
 class LogRow(NamedTuple):
@@ -65,19 +65,19 @@ class Snapshot:
     token: int
     lease: float
     log: list[LogRow] = field(default_factory=list)
-    nodes: dict[str, HeldNode] = field(default_factory=dict)
+    nodes: dict[str, CachedNode] = field(default_factory=dict)
     access_types: dict[str, list[str]] = field(default_factory=dict)
     groups_of: dict[str, list[str]] = field(default_factory=dict)
     actions: dict[str, list[Entry]] = field(default_factory=dict)
     parties: list[str] = field(default_factory=list)
     parties_until: float = math.inf
 
-    def caller(self, claim: Claim) -> HeldCaller:
+    def caller(self, claim: Claim) -> CachedCaller:
         if not set(self.parties).issuperset(seeds(claim)):
             raise wrong_answer()
         found = make_caller(claim, self.groups_of, self.actions)
         weight = 3 + len(self.parties) // 2 + sum(map(len, self.actions.values()))
-        return HeldCaller(
+        return CachedCaller(
             found.user, found.parties, found.vouched_roles, found.actions, self.parties, weight, self.parties_until
         )
 
@@ -212,7 +212,7 @@ def parse(rows: Sequence[Any], query: Query, parameters: Mapping[str, Any], aske
     _parse_nodes(snapshot.nodes, by_kind, now)
     for name in asked:
         if name not in snapshot.nodes:
-            snapshot.nodes[name] = HeldNode(
+            snapshot.nodes[name] = CachedNode(
                 name, False, _NOTHING, _NOTHING, (), known=False, weight=1 + len(name) // 64
             )
 
@@ -235,8 +235,8 @@ def parse(rows: Sequence[Any], query: Query, parameters: Mapping[str, Any], aske
     return snapshot
 
 
-def _parse_nodes(nodes: dict[str, HeldNode], by_kind: Mapping[int, list[Any]], now: int) -> None:
-    by_id = {row[3]: HeldNode(row[1], bool(row[5]), _NOTHING, _NOTHING, ()) for row in by_kind[OBJECT]}
+def _parse_nodes(nodes: dict[str, CachedNode], by_kind: Mapping[int, list[Any]], now: int) -> None:
+    by_id = {row[3]: CachedNode(row[1], bool(row[5]), _NOTHING, _NOTHING, ()) for row in by_kind[OBJECT]}
     for _, name, _, id_, parent_id, _ in by_kind[OBJECT]:
         if parent_id is not None:
             if parent_id not in by_id:

@@ -10,12 +10,12 @@ from typing import Final, TypeVar
 
 from sqlalchemy import Connection
 
+from acl_middleware.database.database import Database
+from acl_middleware.database.runners import Runner
 from acl_middleware.policy.model import Policy
-from acl_middleware.runners import Runner
 from acl_middleware.store import schema
 from acl_middleware.store.cache import Cache
-from acl_middleware.store.changes import Change
-from acl_middleware.store.database import Database
+from acl_middleware.store.verbs import Change
 from acl_middleware.store.writing.ledger import Ledger
 from acl_middleware.store.writing.sql import Sql
 from acl_middleware.store.writing.writer import Writer

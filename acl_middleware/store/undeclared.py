@@ -8,10 +8,10 @@ from typing import Any, Final, NamedTuple
 
 from sqlalchemy import Connection, case, func, literal, select
 
+from acl_middleware.database.database import Database
 from acl_middleware.names import ROOT, SITE, quoted, split_action
 from acl_middleware.policy.model import Policy
 from acl_middleware.store import instants, tables
-from acl_middleware.store.database import Database
 
 _SHOWN: Final = 20
 """Of each kind."""

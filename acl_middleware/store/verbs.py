@@ -5,22 +5,45 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from datetime import datetime
-from typing import Any, Generic, TypeVar
+from typing import Any, Final, Generic, NamedTuple, Protocol, TypeVar
 
 from acl_middleware.errors import ConflictError, InvalidInputError
 from acl_middleware.names import CREATOR, CROWDS, PARTY_KINDS, ROOT, SITE, key_problem, parse_party, parse_role, quoted
 from acl_middleware.store import instants
-from acl_middleware.store.changes import DEFAULT_PARENT, Change
-from acl_middleware.store.orm.bindings import Bindings
+
+
+class Change(NamedTuple):
+    verb: str
+    """The name of the `Writer` method that makes it."""
+    arguments: tuple[Any, ...]
+    """Well formed. What depends on the stored data is checked under the lock."""
+    origin: str | None = None
+    """Where it came from, such as a row of a file, for error messages."""
+
+
+class _DefaultParent(str):
+    pass
+
+
+DEFAULT_PARENT: Final[str] = _DefaultParent(SITE)
+"""SITE, when the caller named no parent. A tracked row then stays under its own parent."""
+
 
 R = TypeVar("R", covariant=True)
+
+
+class Names(Protocol):
+    """Spells what an application passes for an object or a party."""
+
+    def name_of(self, obj: object) -> str: ...
+    def party_of(self, party: object) -> object: ...
 
 
 class Verbs(ABC, Generic[R]):
     """An object is its name, such as `article:7`, or an instance of a bound model."""
 
-    def __init__(self, bindings: Bindings) -> None:
-        self._bindings = bindings
+    def __init__(self, names: Names) -> None:
+        self._names = names
 
     def add_object(
         self,
@@ -124,7 +147,7 @@ class Verbs(ABC, Generic[R]):
         return self._submit(Change(verb, arguments))
 
     def _object(self, obj: object) -> Any:
-        return self._bindings.name_of(obj)
+        return self._names.name_of(obj)
 
     def _ordinary(self, obj: object, done: str) -> Any:
         name = self._object(obj)
@@ -136,9 +159,7 @@ class Verbs(ABC, Generic[R]):
         return ROOT if parent is None else self._object(parent)
 
     def _party(self, party: object, kinds: tuple[str, ...] = PARTY_KINDS, what: str = "party") -> str:
-        # A Principal stands for its user.
-        user = party.user if hasattr(party, "_claim") and hasattr(party, "user") else party
-        return parse_party(user, kinds, what=what)
+        return parse_party(self._names.party_of(party), kinds, what=what)
 
     def _entry(self, party: object, permission: object, obj: object) -> tuple[str, str, Any]:
         return self._party(party), _name(permission, "A permission"), self._object(obj)

@@ -9,8 +9,8 @@ from flask import Request
 from werkzeug.exceptions import HTTPException
 from werkzeug.wsgi import get_input_stream
 
-from acl_middleware.http.bodies import FORM_TYPES
-from acl_middleware.http.incoming import Fields, Unreadable
+from acl_middleware.http.request.bodies import FORM_TYPES
+from acl_middleware.http.request.incoming import Fields, Unreadable
 from acl_middleware.http.wsgi_request import Replay, WSGIIncoming, read_up_to
 
 

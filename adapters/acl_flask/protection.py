@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import flask
 from flask import Flask, Request
@@ -14,22 +14,20 @@ from werkzeug.routing import Rule
 
 from acl_flask.incoming import FlaskIncoming
 from acl_flask.routes import answers_options, app_routes, cors_answer, described_rules
+from acl_middleware.acl import ACL
+from acl_middleware.checks.principal import Principal, active_principal, state_of
+from acl_middleware.database.runners import finish
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http import Guard
 from acl_middleware.http.guards import GUARD_ATTRIBUTE, GUARD_KEY, Trial
-from acl_middleware.http.incoming import PRINCIPAL_KEY
-from acl_middleware.http.limits import MAX_BODY
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings, refusal_in
-from acl_middleware.http.plans import UNMAPPED, Plan, Plans
 from acl_middleware.http.replies import Reply
-from acl_middleware.http.routes import AppRoute
+from acl_middleware.http.request.incoming import PRINCIPAL_KEY
+from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.routing.plans import UNMAPPED, Plan, Plans
+from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.http.wsgi_request import environ_of
 from acl_middleware.names import quoted
-from acl_middleware.principal import Principal, active_principal
-from acl_middleware.runners import finish
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
 
 _current_request: Callable[[], Request] = flask.request._get_current_object  # type: ignore[attr-defined]
 
@@ -125,7 +123,7 @@ class _FlaskGuard(Guard):
                 reply = finish(self._pipeline.interrupt(incoming, refusal))
             finally:
                 active_principal.reset(token)
-                incoming.principal._answers = None
+                state_of(incoming.principal).answers = None
         return self._refuse(reply, incoming)
 
     def _locate(self, request: Request) -> tuple[Plan, FlaskIncoming] | None:

@@ -10,8 +10,8 @@ from typing import Any, Final, Literal
 from flask import Flask
 from werkzeug.routing import BaseConverter, IntegerConverter, Rule, UUIDConverter
 
-from acl_middleware.http.routes import AppRoute, joined, parameter_names
-from acl_middleware.http.strays import on_container
+from acl_middleware.http.routing.routes import AppRoute, joined, parameter_names
+from acl_middleware.http.routing.unused_guards import on_container
 from acl_middleware.policy.requests import PathParameter
 
 _PARAMETER: Final = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from acl_middleware.http.incoming import Unreadable
-from acl_middleware.http.parameters import spelled
+from acl_middleware.http.request.incoming import Unreadable
+from acl_middleware.http.request.parameters import spelled
 from acl_starlette.internals import declared_fields, request_keys
 
 PathFields = Mapping[str, Sequence[Any]]

@@ -20,8 +20,8 @@ from starlette.websockets import WebSocket
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.asgi_request import scope_of
 from acl_middleware.http.guards import Trial
+from acl_starlette.dispatch import prepare
 from acl_starlette.gates import POSITION_KEY, is_frameworks
-from acl_starlette.positions import prepare
 from acl_starlette.routes import Branch, Leaf, Scanner
 
 _REACHED: Final = "acl_starlette.proof"

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Container, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
 from starlette.applications import Starlette
 from starlette.datastructures import MutableHeaders
@@ -15,28 +15,26 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
+from acl_middleware.acl import ACL
+from acl_middleware.checks.principal import Principal, active_principal
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.http import Guard
 from acl_middleware.http.asgi_exchange import send_refusal, serve
 from acl_middleware.http.asgi_request import ASGIIncoming, scope_of
 from acl_middleware.http.guards import GUARD_ATTRIBUTE, Trial
-from acl_middleware.http.limits import MAX_BODY
-from acl_middleware.http.overrides import OVERRIDDEN, overriding_methods
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
-from acl_middleware.http.plans import Plan, Plans
 from acl_middleware.http.replies import PREFIX_KEY, Reply
-from acl_middleware.http.routes import AppRoute
+from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.request.overrides import OVERRIDDEN, overriding_methods
+from acl_middleware.http.routing.plans import Plan, Plans
+from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import quoted
-from acl_middleware.principal import Principal, active_principal
 from acl_starlette.conversion import converted
+from acl_starlette.dispatch import MOUNTS_KEY, RouterPosition, prepare, values_below
 from acl_starlette.gates import POSITION_KEY, routes_by_itself
 from acl_starlette.internals import exception_handlers, get_route_path, handle_exception, limited
-from acl_starlette.positions import MOUNTS_KEY, RouterPosition, prepare, values_below
 from acl_starlette.proof import prove_gates
 from acl_starlette.routes import Leaf, Scanner, app_routes
-
-if TYPE_CHECKING:
-    from acl_middleware.acl import ACL
 
 _REHEARSAL_KEY: Final = "acl_starlette.rehearsal"
 

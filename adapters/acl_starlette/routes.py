@@ -14,10 +14,10 @@ from starlette.endpoints import HTTPEndpoint
 from starlette.routing import Host, Mount, Route, Router, WebSocketRoute
 from starlette.staticfiles import StaticFiles
 
-from acl_middleware.http import strays
 from acl_middleware.http.guards import GUARD_ATTRIBUTE
-from acl_middleware.http.marks import Stray, own_mark, view_name
-from acl_middleware.http.routes import AppRoute, Path, joined
+from acl_middleware.http.routing import unused_guards
+from acl_middleware.http.routing.decorator import Stray, own_mark, view_name
+from acl_middleware.http.routing.routes import AppRoute, Path, joined
 from acl_middleware.policy.requests import PathParameter
 from acl_starlette import internals
 from acl_starlette.aliases import inputs_of, inputs_of_any
@@ -79,7 +79,7 @@ class _Place:
     strays: tuple[Stray, ...] = ()
 
     def under(self, container: object, what: str) -> _Place:
-        return replace(self, strays=(*self.strays, *strays.on_container(container, what)))
+        return replace(self, strays=(*self.strays, *unused_guards.on_container(container, what)))
 
     def route(self, path: Path, methods: frozenset[str] | None, view: object, **details: Any) -> AppRoute:
         name = details.pop("name", None) or view_name(view)
@@ -162,7 +162,7 @@ class Scanner:
 
 
 def _opaque(source: object, app: object, place: _Place) -> Leaf:
-    parts = strays.parts_of(app, skip=place.routers)
+    parts = unused_guards.parts_of(app, skip=place.routers)
     described = place.route(
         _BELOW,
         None,
@@ -170,8 +170,8 @@ def _opaque(source: object, app: object, place: _Place) -> Leaf:
         websocket=True,
         opaque=True,
         folder=isinstance(app, StaticFiles),
-        strays=strays.on_parts(parts[1:]),
-        inner_guards=tuple(filter(None, (strays.attributes_of(each).get(GUARD_ATTRIBUTE) for each in parts))),
+        strays=unused_guards.on_parts(parts[1:]),
+        inner_guards=tuple(filter(None, (unused_guards.attributes_of(each).get(GUARD_ATTRIBUTE) for each in parts))),
         inputs=inputs_of_any([each for each in parts if issubclass(type(each), Route)]),
     )
     return Leaf(described, source, wrapped=True, body_limit=internals.body_limit(source))

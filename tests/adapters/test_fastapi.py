@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel
 from starlette.applications import Starlette
 from starlette.routing import Route
 
-from acl_middleware.principal import Principal
+from acl_middleware.checks.principal import Principal
 from acl_starlette import current_principal, guard
 from tests.adapters.test_internals import recent
 from tests.http.clients import call_asgi

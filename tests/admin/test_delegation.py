@@ -7,6 +7,7 @@ from datetime import timedelta
 import pytest
 
 from acl_middleware import ACL, ROOT, SITE, Identity
+from acl_middleware.acl import checker_of
 from acl_middleware.admin import delegation
 from acl_middleware.store import instants
 from acl_middleware.testing import acting_as
@@ -225,9 +226,9 @@ def test_no_sequence_of_changes_gives_anyone_what_the_admin_lacked(acl, sam, see
         for moment in (instants.now(), instants.from_datetime(LATER)):
             with monkeypatch.context() as clock:
                 clock.setattr(instants, "now", lambda moment=moment: moment)
-                acl._checker.store.cache.reset()
+                checker_of(acl).store.cache.reset()
                 found |= {(user, name, bool(found)): acl.permissions(user, name) for user in users for name in names}
-        acl._checker.store.cache.reset()
+        checker_of(acl).store.cache.reset()
         return found
 
     before, changes = holdings(), 0

@@ -12,6 +12,7 @@ from starlette.routing import Mount
 from werkzeug.middleware.dispatcher import DispatcherMiddleware
 
 from acl_middleware import ACL, InvalidInputError
+from acl_middleware.acl import checker_of
 from acl_middleware.admin import mount_admin
 from acl_middleware.admin.site import PAGES
 from acl_middleware.testing import assert_routes_covered, memory_acl
@@ -92,7 +93,7 @@ def test_an_async_engine(any_acl, database_url):
 
 def test_a_sync_engine_is_never_used_on_the_event_loop(acl):
     on_loop = []
-    engine = acl._checker.store.database.engine
+    engine = checker_of(acl).store.database.engine
     event.listen(engine, "before_cursor_execute", lambda *_: on_loop.append(asyncio._get_running_loop() is not None))
     maria = Visitor(client_of(make_app("starlette", acl)), "maria")
     for address in EVERY_PAGE:

@@ -10,6 +10,7 @@ import flask
 import httpx
 from starlette.testclient import TestClient
 
+from acl_middleware.acl import checker_of
 from acl_middleware.admin.exchange import link
 from acl_middleware.store import tables
 
@@ -109,5 +110,5 @@ def client_of(app, base_url="http://testserver"):
 def stored(acl):
     """All that a write could change."""
     kept = (table for table in tables.metadata.sorted_tables if table not in (tables.state, tables.log))
-    database = acl._checker.store.database
+    database = checker_of(acl).store.database
     return {table.name: set(map(tuple, database.fetch(table.select(), {}, None))) for table in kept}

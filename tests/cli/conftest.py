@@ -4,6 +4,7 @@ import textwrap
 import pytest
 
 from acl_middleware import ACL
+from acl_middleware.acl import checker_of
 from tests.cli.running import Shell
 
 POLICY = """
@@ -42,7 +43,7 @@ def policy(tmp_path, monkeypatch):
     yield tmp_path / "policy.toml"
     for name in [name for name in sys.modules if name.partition(".")[0] == "blog"]:
         for value in vars(sys.modules.pop(name)).values():
-            if type(value) is ACL and not value._checker.store.database.is_async:
+            if type(value) is ACL and not checker_of(value).store.database.is_async:
                 value.close()
 
 

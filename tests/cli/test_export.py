@@ -11,8 +11,9 @@ from datetime import UTC, datetime
 import pytest
 
 from acl_middleware import ACL
+from acl_middleware.acl import checker_of
 from acl_middleware.store import tables
-from acl_middleware.store.transfer import export, restore
+from acl_middleware.transfer import export, restore
 from tests.cli.running import Shell, spawn
 from tests.support import databases
 from tests.support.needs import need
@@ -120,7 +121,7 @@ def test_no_table_is_forgotten():
 def test_an_export_is_one_snapshot_and_holds_no_writer_up(acl_everywhere, policy):
     before = acl_everywhere.export().decode().splitlines()
     acl = ACL(acl_everywhere.url, policy)
-    lines = export.export_lines(acl._checker.store.database)
+    lines = export.export_lines(checker_of(acl).store.database)
     seen = [next(lines)]
     acl_everywhere("remove-object folder:1 --recursive")
     assert [*seen, *lines] == before
@@ -149,7 +150,7 @@ def test_a_running_application_sees_a_replacement_at_once(acl_everywhere, policy
     }
     assert not acl.check("user:bob", "display", "article:7")
     assert acl_everywhere.export() == before
-    with acl._checker.store.database.reading() as connection:
+    with checker_of(acl).store.database.reading() as connection:
         assert connection.scalar(tables.state.select().with_only_columns(tables.state.c.writer_wait)) == 5000
     acl.add_object("folder:2")
     assert [entry.id for entry in acl.history(limit=2)] == [7, 6]

@@ -9,14 +9,15 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.util.concurrency import await_only
 
 from acl_middleware import ACL
-from acl_middleware.store import pools
+from acl_middleware.acl import checker_of
+from acl_middleware.database import pools
 from tests.support.databases import async_url
 from tests.support.library import POLICY, stocked
 from tests.support.waiting import PATIENCE
 
 
 async def all_given_back(acl):
-    while any(pool._free < pools._SIZE for pool in acl._checker.store.database._pools):
+    while any(pool._free < pools._SIZE for pool in checker_of(acl).store.database._pools):
         await asyncio.sleep(0.01)
 
 

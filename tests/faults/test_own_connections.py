@@ -13,7 +13,8 @@ from sqlalchemy.exc import DisconnectionError
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from acl_middleware import ACL, StoreError
-from acl_middleware.store.database import Database
+from acl_middleware.acl import checker_of
+from acl_middleware.database.database import Database
 from tests.support.contents import connected
 from tests.support.databases import async_url, scratch
 from tests.support.library import POLICY, may_read, stocked
@@ -95,7 +96,7 @@ def test_an_engine_keeps_no_discarded_acl_and_gathers_no_listeners(sqlite_url):
     for _ in range(3):
         acl = ACL(engine, POLICY)
         acl.migrate()
-        databases.add(acl._checker.store.database)
+        databases.add(checker_of(acl).store.database)
     del acl
     gc.collect()
     assert (len(databases), len(opened), len(engine.dispatch.engine_disposed)) == (0, 0, 1)

@@ -9,8 +9,8 @@ from sqlalchemy import create_engine, text
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from acl_middleware import ACL, StoreError
-from acl_middleware.store.database import Database
-from acl_middleware.store.servers import Server
+from acl_middleware.database.database import Database
+from acl_middleware.database.servers import Server
 from tests.support.contents import connected
 from tests.support.databases import async_url, scratch
 from tests.support.library import POLICY, may_read, stocked

@@ -12,7 +12,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from starlette.responses import PlainTextResponse
 
 from acl_middleware import ACL, ASGIMiddleware
-from acl_middleware.runners import pause
+from acl_middleware.database.runners import pause
 from tests.support.databases import async_url
 from tests.support.library import POLICY
 from tests.support.waiting import PATIENCE

@@ -11,9 +11,10 @@ from starlette.routing import Mount, Router
 from werkzeug.middleware.dispatcher import DispatcherMiddleware
 from werkzeug.middleware.proxy_fix import ProxyFix
 
-from acl_middleware.errors import AccessDenied, InvalidInputError
+from acl_middleware.checks.principal import active_principal
+from acl_middleware.engine.decision import AccessDenied
+from acl_middleware.errors import InvalidInputError
 from acl_middleware.http import ASGIMiddleware, WSGIMiddleware
-from acl_middleware.principal import active_principal
 from tests.http.clients import call_asgi, call_wsgi, converse, make_environ, make_scope, run_lifespan
 from tests.http.sites import DISPLAY, GENERIC_KINDS, Site, from_header, library
 

@@ -8,9 +8,9 @@ from werkzeug.middleware.proxy_fix import ProxyFix
 
 import acl_flask.routes
 import acl_starlette.routes
+from acl_middleware.checks.principal import Identity, state_of
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http import inspection
-from acl_middleware.principal import Identity
 from tests.http.sites import ASGI_KINDS, DELETE, GENERIC_KINDS, Site, library
 
 ROUTES = {
@@ -29,7 +29,7 @@ def test_the_guard_is_found_through_middlewares_and_from_a_request(kind):
 
 
 def _carrier(site):
-    request = site.allows("GET /open").principal._request
+    request = state_of(site.allows("GET /open").principal).request
     return getattr(request, "environ", request)
 
 

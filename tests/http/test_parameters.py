@@ -9,7 +9,7 @@ import pytest
 from werkzeug.datastructures import FileStorage
 from werkzeug.test import encode_multipart
 
-from acl_middleware.http import limits, urlencoded
+from acl_middleware.http.request import limits, urlencoded
 from tests.http.sites import ASGI_KINDS, Site, library
 
 ROUTES = {

@@ -6,8 +6,8 @@ from uuid import UUID
 
 import pytest
 
+from acl_middleware.checks.principal import Identity, active_principal
 from acl_middleware.errors import InvalidInputError, PolicyError
-from acl_middleware.principal import Identity, active_principal
 from tests.http.clients import request_asgi
 from tests.http.sites import ASGI_KINDS, CONTROLLERS, DISPLAY, Site, from_header, library
 

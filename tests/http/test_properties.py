@@ -13,8 +13,8 @@ from starlette.formparsers import MultiPartException
 from starlette.requests import Request as StarletteRequest
 from werkzeug.wrappers import Request as WerkzeugRequest
 
-from acl_middleware.http.bodies import read_body
-from acl_middleware.http.incoming import Unreadable
+from acl_middleware.http.request.bodies import read_body
+from acl_middleware.http.request.incoming import Unreadable
 from tests.http.clients import make_environ, make_scope
 from tests.http.sites import DELETE, DISPLAY, EDIT, Site, library
 from tests.http.test_parameters import FORM, ID, JSON, MULTIPART, multipart

@@ -5,6 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
+from acl_middleware.acl import checker_of
 from acl_middleware.errors import InvalidInputError, StoreError
 from tests.http.sites import CONTROLLERS, DELETE, DISPLAY, Site, library
 
@@ -117,7 +118,7 @@ def test_an_unreachable_store_stops_all_but_public_routes(kind, mode, monkeypatc
     async def unreachable(*arguments):
         raise StoreError("no route to db.internal")
 
-    monkeypatch.setattr(type(site.acl._checker), "check", unreachable)
+    monkeypatch.setattr(type(checker_of(site.acl)), "check", unreachable)
     assert b"db.internal" not in site.refuses("GET /docs/7", "bob", 503).body
     assert "db.internal" in caplog.text
     site.allows("GET /open")

@@ -9,7 +9,9 @@ import pytest
 from sqlalchemy import case, create_engine, delete, insert, select
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from acl_middleware import ACL, ACLError, Identity, Principal
+from acl_middleware import ACL, ACLError, Identity
+from acl_middleware.acl import checker_of
+from acl_middleware.checks.principal import known_principal
 from acl_middleware.store import tables
 from tests.model.reference_writes import ReferenceStore, Refused
 
@@ -173,8 +175,8 @@ class World:
                 tables.access_types,
             ):
                 connection.execute(delete(table))
-        self.acl._checker.store.cache.reset()
-        self.other._checker.store.cache.reset()
+        checker_of(self.acl).store.cache.reset()
+        checker_of(self.other).store.cache.reset()
         self.reference = ReferenceStore(POLICY, {"content::edit": edit_hook})
 
     def write(self, *writes):
@@ -219,7 +221,7 @@ class World:
 
     def callers(self):
         """Each as the library takes it, then as the reference model does."""
-        token = Principal._of(self.acl._checker, Identity("bob", groups=["b"], roles=["local", "boss"]))
+        token = known_principal(checker_of(self.acl), Identity("bob", groups=["b"], roles=["local", "boss"]))
         return [*((user, user, ()) for user in [None, *USERS]), (token, "user:bob", VOUCHED)]
 
     def answers(self):

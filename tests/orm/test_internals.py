@@ -4,7 +4,7 @@ from sqlalchemy import create_engine, event, lambda_stmt, select, update
 from sqlalchemy.orm import Session
 
 from acl_middleware import ACL
-from acl_middleware.store.orm import internals
+from acl_middleware.database import internals
 from tests.orm.models import POLICY, Article, Tag
 
 
@@ -44,3 +44,9 @@ def test_the_stages_of_a_flush():
         session.flush()
         assert (seen, internals.in_flush(session)) == ([(True, False), (True, True)], False)
     engine.dispose()
+
+
+def test_engines():
+    engine = create_engine("sqlite://", pool_recycle=7)
+    assert internals.recycle_seconds(engine) == 7
+    assert internals.base_engine(engine.execution_options(a=1).execution_options(b=2)) is engine

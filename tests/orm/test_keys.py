@@ -5,7 +5,7 @@ from sqlalchemy import Column, String, delete, select
 from sqlalchemy.orm import DeclarativeBase, aliased
 
 from acl_middleware import SITE, InvalidInputError
-from acl_middleware.store.orm import placing
+from acl_middleware.orm import syncing
 from tests.orm.app import ANN, BOB, App
 from tests.orm.models import Cell, Event, Page, Remark, Tag, Ticket, Token
 
@@ -54,7 +54,7 @@ def test_a_deny_hides_its_row_alone(app, acl, model):
 
 @each_key_type
 def test_sync_and_bulk_delete(app, acl, model, monkeypatch):
-    monkeypatch.setattr(placing, "BATCH", 2)
+    monkeypatch.setattr(syncing, "BATCH", 2)
     with app.engine.begin() as connection:
         connection.execute(model.__table__.insert(), list(KEYS[model].values()))
     with app.Session() as session:

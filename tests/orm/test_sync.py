@@ -1,14 +1,14 @@
 import pytest
 
 from acl_middleware import ROOT, SITE, ConflictError, SyncReport
-from acl_middleware.store.orm import placing
+from acl_middleware.orm import syncing
 from tests.orm.app import ANN, BOB
 from tests.orm.models import Article, Folder, Note, Tag, Video
 
 
 @pytest.fixture(autouse=True)
 def small_pages(monkeypatch):
-    monkeypatch.setattr(placing, "BATCH", 2)
+    monkeypatch.setattr(syncing, "BATCH", 2)
 
 
 def sync(app):

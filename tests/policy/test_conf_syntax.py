@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from acl_middleware.policy.conf_syntax import parse_conf
+from acl_middleware.policy.collectiveaccess.syntax import parse_conf
 from acl_middleware.policy.report import Report
 from tests.policy.loading import mistake
 

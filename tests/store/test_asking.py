@@ -2,8 +2,9 @@ import pytest
 from sqlalchemy import select
 
 from acl_middleware import ACL, SITE, InvalidInputError
+from acl_middleware.acl import checker_of
+from acl_middleware.orm.filter import Allowed
 from acl_middleware.store import tables
-from acl_middleware.store.listing.clause import Allowed
 from tests.store.shelf import POLICY, shelf_at
 from tests.support.databases import scratch
 
@@ -86,11 +87,11 @@ def test_a_held_answer_needs_no_query_and_a_write_drops_only_what_it_touched(sql
     acl.deny("user:2", "read", "doc:2")
     acl.remove_member("group:3", member="user:3")
     assert acl.check("user:2", "show", "doc:3")
-    held = acl._checker.store.cache._held
+    held = checker_of(acl).store.cache._held
     assert set(held.callers) == {"user:2"}
     assert set(held.nodes) == {"doc:3", "folder:inner", "folder:top", "site", "root"}
 
-    acl._checker.store.cache._trusted_until = float("inf")
+    checker_of(acl).store.cache._trusted_until = float("inf")
     assert sqlite_shelf.queries(lambda: acl.check("user:2", "edit", "doc:3")) == 0
 
 
@@ -101,9 +102,9 @@ def test_the_caches_stay_within_their_size(sqlite_url):
         for number in range(500):
             assert not shelf.acl.check(f"user:{number}", "show", f"doc:unknown{number}")
             assert shelf.acl.check(f"user:{number}", "show", "doc:1")
-        held = shelf.acl._checker.store.cache._held
+        held = checker_of(shelf.acl).store.cache._held
         assert 10 < len(held.nodes) + len(held.callers) <= 80
-        assert len(held.decisions) <= 80 and len(held._callers_of) <= 80
+        assert len(held.assembled) <= 80 and len(held._callers_of) <= 80
 
 
 def test_postgresql_does_not_think_a_list_worth_compiling(tmp_path):

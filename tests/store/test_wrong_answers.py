@@ -3,8 +3,8 @@
 import pytest
 
 from acl_middleware import StoreError
+from acl_middleware.database.database import Database
 from acl_middleware.store import snapshots
-from acl_middleware.store.database import Database
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from sqlalchemy import select
 
 from acl_middleware.admin.queries import PAGE
 from acl_middleware.admin.visit import View, Visit
-from acl_middleware.store.history import HistoryEntry
+from acl_middleware.store.history import HistoryEntry, entry_of
 from acl_middleware.store.tables import history, objects
 
 
@@ -28,7 +28,7 @@ async def show(visit: Visit) -> View:
         query = query.add_columns(objects.c.name).join(objects, objects.c.name == history.c.object)
         query = query.where(~removed.where(later.c.id >= history.c.id).exists())
 
-    entries = [HistoryEntry._of(row) for row in await visit.visible(query, PAGE + 1)]
+    entries = [entry_of(row) for row in await visit.visible(query, PAGE + 1)]
     if not visit.everywhere:
         parents = list({entry.details["parent"] for entry in entries if "parent" in entry.details})
         seen = set(compress(parents, await visit.sees_each(parents)))

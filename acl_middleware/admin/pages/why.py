@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 from acl_middleware.admin.authority import managed_lineage
 from acl_middleware.admin.visit import View, Visit
-from acl_middleware.checker import Asking
+from acl_middleware.checks.checker import Asking
 from acl_middleware.engine import rules
-from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.decision import ByDeclaration, ByHook, ByRule, Decision, Verdict
 from acl_middleware.engine.facts import Entry, Facts
-from acl_middleware.engine.verdicts import ByDeclaration, ByHook, ByRule, Verdict
 from acl_middleware.errors import InvalidInputError, StoreError, UnknownObjectError
 from acl_middleware.http.pipeline import logger
 from acl_middleware.names import ANONYMOUS, ROOT, SITE
@@ -63,7 +62,7 @@ async def _trace(visit: Visit) -> dict[str, Any]:
 
     try:
         asking = Asking(visit.checker, visit.runner, principal, None, {facts.target: obj or None})
-        decision = await asking.decide(decide, facts, action)
+        decision = await asking.decide(facts, action)
     except StoreError:
         raise
     except Exception:

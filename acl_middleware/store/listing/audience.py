@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 
+from acl_middleware.database.database import Database
+from acl_middleware.database.dialects import Dialect, packed
 from acl_middleware.engine.facts import Claim, Entry, Facts, make_caller
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store import snapshots
 from acl_middleware.store.cache import lineage_in
-from acl_middleware.store.database import Database
-from acl_middleware.store.dialects import Dialect, packed
 from acl_middleware.store.snapshots import ACTION, MEMBER, PARTY, Query, Statement, flag
 
 

@@ -13,10 +13,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Final
 
+from acl_middleware.database.dialects import Dialect, packed
 from acl_middleware.errors import PolicyError
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.permissions import DEFAULT, FULL
-from acl_middleware.store.dialects import Dialect, packed
 from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
 
 FEW: Final = 20_000

@@ -8,10 +8,10 @@ from typing import Any, Final
 
 from sqlalchemy import literal_column, select
 
+from acl_middleware.database.dialects import to_json
+from acl_middleware.database.failures import MIGRATE
 from acl_middleware.errors import StoreError
 from acl_middleware.store import instants
-from acl_middleware.store.dialects import to_json
-from acl_middleware.store.failures import MIGRATE
 from acl_middleware.store.schema import check_format
 from acl_middleware.store.tables import VERSION_TABLE, history, log, state
 from acl_middleware.store.writing.sql import Sql

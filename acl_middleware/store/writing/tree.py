@@ -11,10 +11,10 @@ from typing import Any, Final
 
 from sqlalchemy import ColumnElement, Select, and_, false, or_, select, text, true
 
+from acl_middleware.database.dialects import dialect_named
 from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjectError
 from acl_middleware.limits import TREE_DEPTH
 from acl_middleware.names import quoted
-from acl_middleware.store.dialects import dialect_named
 from acl_middleware.store.tables import ROOT_ID, assignments, grants, lineage, objects, roles
 from acl_middleware.store.writing.sql import Sql, batches
 

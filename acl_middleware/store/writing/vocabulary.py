@@ -9,12 +9,12 @@ from graphlib import CycleError, TopologicalSorter
 
 from sqlalchemy import select
 
+from acl_middleware.database.dialects import to_json
 from acl_middleware.errors import ConflictError, InvalidInputError
 from acl_middleware.limits import ACCESS_TYPES
 from acl_middleware.names import quoted, suggest
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.permissions import FULL
-from acl_middleware.store.dialects import to_json
 from acl_middleware.store.tables import access_types, roles, templates
 from acl_middleware.store.writing.buffer import Buffer
 from acl_middleware.store.writing.sql import Sql

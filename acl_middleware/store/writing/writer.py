@@ -8,12 +8,12 @@ from typing import Any, Final
 
 from sqlalchemy import Connection, or_, select
 
+from acl_middleware.database.dialects import to_json
 from acl_middleware.errors import ACLError, ConflictError, InvalidInputError
 from acl_middleware.names import ANY_CONTROLLER, CREATOR, SITE, quoted
 from acl_middleware.policy.model import Policy
 from acl_middleware.store import instants, tables
-from acl_middleware.store.changes import DEFAULT_PARENT, Change
-from acl_middleware.store.dialects import to_json
+from acl_middleware.store.verbs import DEFAULT_PARENT, Change
 from acl_middleware.store.writing.buffer import Buffer
 from acl_middleware.store.writing.ledger import Ledger
 from acl_middleware.store.writing.nesting import Nesting
@@ -44,7 +44,7 @@ class Writer:
         names its own parent."""
 
     def use(self, policy: Policy) -> None:
-        """Judge the changes that follow by another ACL's policy."""
+        """Authorizer the changes that follow by another ACL's policy."""
         if policy is not self.policy:
             self.flush()
             self.policy, self.vocabulary = policy, Vocabulary(self.sql, policy)

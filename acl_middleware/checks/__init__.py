@@ -1,0 +1,1 @@
+"""Asking: fetch the facts, run the hooks, and call the engine."""

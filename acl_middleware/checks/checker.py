@@ -1,0 +1,194 @@
+"""The one path from a question to a decision: fetch the facts, ask the engine, run the hooks that it needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, cast
+
+from acl_middleware.checks.hooks import Context, Hooks
+from acl_middleware.checks.principal import UNLOADED, Options, Principal, actor_of, known_principal, state_of, view_of
+from acl_middleware.database.runners import BLOCKING, LoopRunner, Runner, finish, is_async
+from acl_middleware.engine.decision import Decision
+from acl_middleware.engine.facts import Claim, Facts
+from acl_middleware.engine.rules import Answers, HookNeeded, decide, decide_listed
+from acl_middleware.errors import InvalidInputError, PolicyError
+from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, parse_party, quoted
+from acl_middleware.orm.bindings import Bindings
+from acl_middleware.orm.rows import RowLoader
+from acl_middleware.orm.trackers import Tracker
+from acl_middleware.policy.model import Action
+from acl_middleware.store.store import Store
+
+Rule = Callable[[Facts, Action, Answers], Decision]
+
+
+class Checker:
+    """The inside of an `ACL`. The adapters, the admin pages and the command get it from `checker_of`."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.policy = store.policy
+        self.bindings = Bindings(self.policy)
+        self.tracker = Tracker(store, self.bindings, actor_of)
+        self.rows = RowLoader(store.database, self.bindings)
+        self.hooks = Hooks(self.policy)
+        self.resolvers: dict[str, Callable[..., Any]] = {}
+        self.loop_runner = LoopRunner(store.database.engine)
+        self.object_name = self.bindings.name_of
+        self._actions: dict[tuple[str, str], Action] = {}
+        """By the target's prefix (`article:`; empty for SITE and ROOT) and the action as it was asked."""
+
+    def blocking(self, instead: str) -> Runner:
+        if self.store.database.is_async:
+            raise InvalidInputError(
+                f"This ACL runs on an async engine, so a blocking call cannot work: await {instead}()."
+            )
+        return BLOCKING
+
+    def claim(self, user: object) -> Claim:
+        if isinstance(user, Principal):
+            return state_of(user).claim()
+        return None if user is None else parse_party(user, ("user",), what="caller (None is the anonymous visitor)")
+
+    def principal(self, user: object) -> Principal:
+        if isinstance(user, Principal):
+            return user
+        claim = self.claim(user)
+        return known_principal(self, claim.removeprefix("user:") if isinstance(claim, str) else None)
+
+    def action_on(self, action: str, target: str, *, named: bool = True) -> Action:
+        key = target[: target.find(":") + 1], action
+        if type(action) is not str or (found := self._actions.get(key)) is None:
+            found = self._actions[key] = self.policy.action(action, self.policy.controller_of(target))
+        if not named and found.requires:
+            raise InvalidInputError(
+                f"{found.qualified!r} requires {' and '.join(found.requires)} on an object, so name the object."
+            )
+        return found
+
+    async def check(self, runner: Runner, user: object, action: str, obj: object, options: Options | None) -> Decision:
+        claim, target = self.claim(user), SITE if obj is None else self.object_name(obj)
+        asked = self.action_on(action, target, named=obj is not None)
+        asking = Asking(self, runner, user, options, {target: obj})
+        return await asking.decide((await self.store.cache.facts(runner, claim, (target,)))[0], asked)
+
+    async def check_many(
+        self, runner: Runner, user: object, action: str, objs: Iterable[object], options: Options | None
+    ) -> list[Decision]:
+        if isinstance(objs, str | bytes) or not isinstance(objs, Iterable):
+            raise InvalidInputError(f"Expected a list of objects, not {quoted(objs)}.")
+        claim, objs = self.claim(user), list(objs)
+        targets = [SITE if obj is None else self.object_name(obj) for obj in objs]
+        actions = [self.action_on(action, t, named=obj is not None) for t, obj in zip(targets, objs, strict=True)]
+        asking = Asking(self, runner, user, options, dict(zip(targets, objs, strict=True)))
+        all_facts = await self.store.cache.facts(runner, claim, targets) if targets else []
+        return [await asking.decide(facts, asked) for facts, asked in zip(all_facts, actions, strict=True)]
+
+    async def check_listed(self, runner: Runner, user: object, facts: Facts, action: str, controller: str) -> Decision:
+        asking = Asking(self, runner, user, None, {facts.target: None})
+        return await asking.decide(facts, self.policy.listed_action(action, controller), decide_listed)
+
+    async def facts(self, runner: Runner, user: object, obj: object) -> Facts:
+        return (await self.store.cache.facts(runner, self.claim(user), [self.object_name(obj)]))[0]
+
+    async def actions(self, runner: Runner, user: object, obj: object, options: Options | None) -> set[str]:
+        facts = await self.facts(runner, user, SITE if obj is None else obj)
+        controller = ANY_CONTROLLER if facts.target in (SITE, ROOT) else self.policy.controller_of(facts.target)
+        asking = Asking(self, runner, user, options, {facts.target: obj})
+        candidates = (
+            self.policy.find_action(controller, name) for name in sorted(self.policy.action_names(controller))
+        )
+        asked = [action for action in candidates if action and not (obj is None and action.requires)]
+        return {action.name for action in asked if await asking.decide(facts, action)}
+
+    def has_row(self, name: str) -> bool:
+        return self.bindings.covers(name)
+
+    async def load_rows(self, runner: Runner, names: Sequence[str]) -> dict[str, Any]:
+        if not any(map(self.has_row, names)):
+            return {}
+        return await runner.io(self.rows.load, names, not runner.on_loop)
+
+
+class Asking:
+    """One call's decisions, which share their options and the rows that hooks may want."""
+
+    __slots__ = ("_checker", "_given", "_options", "_rows", "_runner", "user")
+
+    def __init__(
+        self, checker: Checker, runner: Runner, user: object, options: Options | None, given: Mapping[str, object]
+    ) -> None:
+        self._checker = checker
+        self._runner = runner
+        self.user = user
+        self._options = options if options is None else checked_options(options)
+        self._given = given
+        self._rows: dict[str, Any] | None = None
+
+    async def decide(self, facts: Facts, action: Action, rule: Rule = decide) -> Decision:
+        # The engine is pure, so what it says without a hook holds for as long as these facts are used.
+        if (decision := facts.decisions.get((rule, action))) is not None:
+            return cast("Decision", decision)
+        answers: dict[tuple[str, str], bool | None] = {}
+        while True:
+            try:
+                decision = rule(facts, action, answers)
+            except HookNeeded as needed:
+                hook, asked = needed.hook, needed.action
+            else:
+                if not answers:
+                    facts.decisions[rule, action] = decision
+                return decision
+            answers[hook, asked.qualified] = await self._answer(hook, asked, facts)
+
+    async def _answer(self, name: str, action: Action, facts: Facts) -> bool | None:
+        principal = self._checker.principal(self.user)
+        remembered = state_of(principal).answers if action.cache and self._options is None else None
+        key = name, action.qualified, facts.target
+        if remembered is not None and key in remembered:
+            return remembered[key]
+
+        function = self._checker.hooks.get(name).function
+        instance = self._at_hand(facts.target)
+        if (
+            instance is UNLOADED
+            and self._runner.on_loop
+            and (is_async(function) or self._checker.store.database.is_async)
+        ):
+            instance = await self._row(self._runner, facts.target)  # the hook could not wait for it
+        # A hook that reads `principal.roles` means the roles at its own target, which may not be the request's.
+        view = view_of(principal, facts.target, facts=facts, object=instance)
+        view.action = action.name
+
+        def load() -> Any:
+            return finish(self._row(BLOCKING, facts.target)) if instance is UNLOADED else instance
+
+        context = Context(view, action.qualified, facts.target, dict(self._options or {}), load)
+        answer = await self._runner.call(function, context)
+        if answer is not None and not isinstance(answer, bool):
+            raise PolicyError(f"The hook of {name!r} returned {quoted(answer)}. It must return True, False or None.")
+        if remembered is not None:
+            remembered[key] = answer
+        return answer
+
+    def _at_hand(self, target: str) -> Any:
+        given = self._given.get(target)
+        if given is not None and not isinstance(given, str):
+            return given
+        user = self.user
+        return state_of(user).object if isinstance(user, Principal) and target == user.target else UNLOADED
+
+    async def _row(self, runner: Runner, target: str) -> Any:
+        if self._rows is None:
+            names = [name for name in self._given if self._at_hand(name) is UNLOADED]
+            if self._runner.on_loop and not runner.on_loop:  # in a sync hook's thread, which has no session of its own
+                self._rows = self._checker.rows.load(names, False)
+            else:
+                self._rows = await self._checker.load_rows(runner, names)
+        return self._rows.get(target)
+
+
+def checked_options(options: object) -> Options | None:
+    if options is not None and not isinstance(options, Mapping):
+        raise InvalidInputError(f"options must be a dict, not {quoted(options)}.")
+    return options

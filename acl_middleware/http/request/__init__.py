@@ -1,0 +1,1 @@
+"""The values that rules take from a request."""

@@ -1,0 +1,1 @@
+"""Which rule decides a request: the route map, `@guard`, and the application's routes."""

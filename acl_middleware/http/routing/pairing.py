@@ -1,0 +1,295 @@
+"""Pairing the policy's entries and the views' marks with an application's routes."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from http import HTTPMethod
+
+from acl_middleware.errors import PolicyError
+from acl_middleware.http.routing import unused_guards
+from acl_middleware.http.routing.decorator import Mark, Stray, mark_of, view_name
+from acl_middleware.http.routing.plans import UNMAPPED, Fence, Plan, Plans
+from acl_middleware.http.routing.routes import (
+    ANY_METHOD,
+    WEBSOCKET,
+    AppRoute,
+    Path,
+    Shape,
+    covers,
+    parameter_names,
+    pattern,
+    shape,
+    spell,
+)
+from acl_middleware.names import quoted
+from acl_middleware.policy import Policy, parse_rule
+from acl_middleware.policy.requests import Route, Rule
+
+Slot = tuple[AppRoute, str]
+"""A route and one of its methods, which may be `WS`, or `*` for all that are not named."""
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """One line in a listing of routes."""
+
+    method: str
+    path: str
+    """As a route key writes it."""
+    route: AppRoute | None
+    rule: Rule | None
+    """None where the route is refused because it is unmapped, or mapped wrongly."""
+    origin: str
+
+
+class Pairing:
+    """The plans for a set of routes. A mistake breaks the routes that it concerns, and is listed in `problems`.
+
+    `complete` is False while the application may still gain routes, which could make use of an idle entry.
+    """
+
+    def __init__(self, policy: Policy, routes: Sequence[AppRoute], *, complete: bool = True) -> None:
+        self.problems: list[str] = []
+        self.warnings: list[str] = []
+        self._policy = policy
+        self._routes = routes
+        self._entries: dict[Shape, dict[str, Route]] = defaultdict(dict)
+        for entry in policy.routes:
+            self._entries[shape(entry.path)].update(dict.fromkeys(entry.methods, entry))
+        self._plans: dict[AppRoute, dict[str, Plan]] = {route: {} for route in routes}
+        self._used: set[str] = set()
+        self._by_entry: dict[Slot, str] = {}
+
+        marked = self._bind_marks()
+        self._bind_entries([route for route in routes if not route.group])
+        # An entry meant for a catch-all route must not also open the routes beside it.
+        taken = {shape(route.path) for route in routes if not route.group}
+        self._bind_entries([route for route in routes if route.group and shape(route.path) not in taken])
+        if complete:
+            self._check_marks_against_entries(marked)
+        self._extend_groups()
+        self._check_strays(marked)
+        if complete:
+            self._check_idle_entries()
+
+    def plans(self, route: AppRoute) -> Plans:
+        named = {}
+        plans = self._plans[route]
+        unlisted = {m for entry in self._policy.routes for m in entry.methods} if ANY_METHOD in plans else set()
+        for method in {*plans, *unlisted - {WEBSOCKET}}:
+            plan = plans.get(method) or plans[ANY_METHOD]
+            fences = tuple(self._fences(route, method, plan)) if True in shape(route.path) else ()
+            named[method] = replace(plan, serves=route, fences=fences)
+        return Plans(named, named.pop(ANY_METHOD, UNMAPPED), named.pop(WEBSOCKET, UNMAPPED))
+
+    def unused(self) -> list[Route]:
+        return [entry for entry in self._policy.routes if entry.key not in self._used]
+
+    def coverage(self) -> Iterator[Coverage]:
+        for route in self._routes:
+            if route.group:
+                continue
+            plans = self._plans[route]
+            if route.methods is None:
+                # Nothing says which methods it serves, so any entry counts as covering it.
+                methods = [m for m in plans if m in (WEBSOCKET, ANY_METHOD) or plans[m] is not plans.get(ANY_METHOD)]
+            else:
+                methods = self._methods(route)
+            for method in sorted(methods) or ([ANY_METHOD] if route.methods is None else []):
+                plan = plans.get(method, UNMAPPED)
+                if method != "HEAD" or "GET" not in methods or plan.rule != plans.get("GET", UNMAPPED).rule:
+                    yield Coverage(method, spell(route.path), route, plan.rule, plan.origin)
+
+    def _methods(self, route: AppRoute) -> list[str]:
+        methods = route.methods
+        if methods is None:
+            methods = frozenset({*HTTPMethod.__members__, *self._entries.get(shape(route.path), ()), ANY_METHOD})
+        return [*sorted(methods - {WEBSOCKET}), *([WEBSOCKET] if route.websocket else [])]
+
+    def _entry(self, route: AppRoute, method: str) -> Route | None:
+        entries = self._entries.get(shape(route.path), {}) if route.mappable else {}
+        named = entries.get("GET" if method == "HEAD" else method)
+        return named if named or method == WEBSOCKET else entries.get(ANY_METHOD)
+
+    def _bind_marks(self) -> list[Slot]:
+        marked = []
+        for route in self._routes:
+            plans: dict[int, Plan] = {}
+            for method in self._methods(route):
+                if mark := mark_of(route.view, route.view_class, _named(method)):
+                    if id(mark) not in plans:
+                        plans[id(mark)] = self._plan_of_mark(mark, route)
+                    self._plans[route][method] = plans[id(mark)]
+                    marked.append((route, method))
+        return marked
+
+    def _plan_of_mark(self, mark: Mark, route: AppRoute) -> Plan:
+        origin = f"@guard on {view_name(route.view_class or route.view)}"
+        try:
+            rule = parse_rule(mark.value, self._policy, path_parameters=route.parameters, location=origin)
+        except PolicyError as error:
+            return self._broken(*error.problems)
+        return self._unless_shadowed(Plan.of_mark(rule, origin, route), route)
+
+    def _bind_entries(self, routes: Sequence[AppRoute]) -> None:
+        fits: dict[tuple[str, str], list[AppRoute]] = defaultdict(list)
+        plans: dict[tuple[str, AppRoute], Plan] = {}
+        for route in routes:
+            for method in self._methods(route):
+                if method not in self._plans[route] and (entry := self._entry(route, method)):
+                    if (entry.key, route) not in plans:
+                        plans[entry.key, route] = self._unless_shadowed(Plan.of_entry(entry, route), route)
+                    self._plans[route][method] = plans[entry.key, route]
+                    self._used.add(entry.key)
+                    self._by_entry[route, method] = entry.key
+                    fits[entry.key, method].append(route)
+            if route.preflight and (entry := self._entry(route, "OPTIONS")) and entry.methods == {"OPTIONS"}:
+                self._used.add(entry.key)
+        for (key, method), rivals in fits.items():
+            if not all(_alike(route, rivals[0]) for route in rivals):
+                plan = self._broken(
+                    f"The entry {quoted(key)} fits more than one route: {', '.join(map(str, rivals))}. "
+                    "Give those views a @guard each."
+                )
+                for route in rivals:
+                    self._plans[route][method] = plan
+
+    def _unless_shadowed(self, plan: Plan, route: AppRoute) -> Plan:
+        names = route.parameters
+        if plan.route is not None and plan.route is not route:
+            # A mount's entry is concerned with the mount's own parameters, of which the last is the rest of the path.
+            own = set(plan.route.parameters) - {parameter_names(plan.route.path)[-1]}
+            names = [name for name in names if name in own]
+        if plan.rule and plan.rule.access == "checked" and len(set(names)) < len(names):
+            return self._broken(f"The route {route} has two parameters of one name, so one is lost. Rename it.")
+        return plan
+
+    def _check_marks_against_entries(self, marked: Sequence[Slot]) -> None:
+        """A mark must not quietly overrule an entry that can only have been meant for its view."""
+        agreeing = set()
+        applied = {(key, method) for (_, method), key in self._by_entry.items()}
+        for route, method in marked:
+            plan, entry = self._plans[route][method], self._entry(route, method)
+            if entry is None or plan.broken:
+                continue
+            names_it = method in entry.methods and entry.rule.access != "public" and (entry.key, method) not in applied
+            if entry.key in self._used and not names_it:
+                continue
+            if entry.rule == plan.rule:
+                agreeing.add(entry.key)
+            else:
+                self._plans[route][method] = self._broken(
+                    f"The route {route} has both a @guard and the entry {quoted(entry.key)}. Keep one of the two."
+                )
+        self._used |= agreeing
+
+    def _check_strays(self, marked: Sequence[Slot]) -> None:
+        """A mark that cannot be applied must not leave its route to something wider."""
+        slots = set(marked)
+        in_use = {id(mark_of(route.view, route.view_class, _named(method))) for route, method in marked}
+        for route in self._routes:
+            plans = self._plans[route]
+            hidden = [
+                *route.strays,
+                *(() if route.opaque or route.view_class else unused_guards.under_decorators(route.view)),
+            ]
+            for method in () if route.group else self._methods(route):
+                plan = plans.get(method)
+                on_view = unused_guards.on_view(route, _named(method), (route, method) in slots) if plan else ()
+                for stray in (*hidden, *on_view):
+                    if stray.shared and (id(stray.mark) in in_use or not plan):
+                        continue
+                    if stray.overridable and (route, method) in self._by_entry:
+                        continue
+                    problem = f"The @guard on {stray.where} does not apply to {route}. {stray.advice}"
+                    if not self._satisfies(plan, stray, route):
+                        plans[method] = self._broken(problem)
+                    elif stray in route.strays and not stray.shared and problem not in self.warnings:
+                        self.warnings.append(problem)
+
+    def _satisfies(self, plan: Plan | None, stray: Stray, route: AppRoute) -> bool:
+        if stray.mark.value == "public" or (plan and plan.broken):
+            return True
+        try:
+            rule = parse_rule(stray.mark.value, self._policy, path_parameters=route.parameters, location=stray.where)
+        except PolicyError:
+            return False
+        return plan is not None and plan.rule == rule
+
+    def _check_idle_entries(self) -> None:
+        """A wide entry or mark must not quietly stand in for a stricter entry that names some of its paths."""
+        mounts = {shape(route.path) for route in self._routes if route.group}
+        for entry in self._policy.routes:
+            idle = entry.key not in self._used
+            if entry.rule.access == "public" or not (idle or shape(entry.path) in mounts):
+                continue
+            for route in self._routes:
+                if route.group or not (covers(entry.path, route.path) or (idle and covers(route.path, entry.path))):
+                    continue
+                for method, plan in self._plans[route].items():
+                    if _names(entry, method) and _overrules(plan, entry.path, entry.rule) and not _inner(route, entry):
+                        self._plans[route][method] = self._broken(
+                            f"The entry {quoted(entry.key)} would never be checked on {route}, where "
+                            f"{quoted(plan.origin)} decides. Remove it, or give each of its paths a route and an entry."
+                        )
+
+    def _fences(self, route: AppRoute, method: str, plan: Plan) -> Iterator[Fence]:
+        """What is narrower than a wide route, which a request might reach it in place of."""
+        neighbours = [other for other in self._routes if other.host == route.host]
+        elsewhere = {shape(other.path) for other in self._routes} - {shape(other.path) for other in neighbours}
+        claims = [
+            (entry.path, entry.rule, quoted(entry.key))
+            for entry in self._policy.routes
+            if _names(entry, method) and shape(entry.path) not in elsewhere and not _inner(route, entry)
+        ]
+        for other in neighbours:
+            theirs = self._plans[other].get(method)
+            if theirs and theirs.rule and (other, method) not in self._by_entry and theirs.route is other:
+                claims.append((other.path, theirs.rule, f"the {theirs.origin}"))
+        for path, rule, origin in claims:
+            if _overrules(plan, path, rule) and covers(route.path, path):
+                exact = (route.opaque and not route.folder) or False not in shape(path)
+                yield Fence(pattern(path), pattern(path, r"[-+\s\d_.eE]+", re.IGNORECASE), exact, origin)
+
+    def _extend_groups(self) -> None:
+        for route in self._routes:  # A mount is listed before its routes.
+            if route.inside and (outer := self._plans[route.inside]):
+                own = self._plans[route]
+                unlisted = outer.keys() - {WEBSOCKET} if route.methods is None and ANY_METHOD not in own else ()
+                for method in {*self._methods(route), *unlisted} - own.keys():
+                    if plan := outer.get(method, None if method == WEBSOCKET else outer.get(ANY_METHOD)):
+                        own[method] = self._unless_shadowed(plan, route)
+
+    def _broken(self, *problems: str) -> Plan:
+        self.problems += [problem for problem in problems if problem not in self.problems]
+        return Plan(None, " ".join(problems), broken=True)
+
+
+def _named(method: str) -> str | None:
+    return None if method in (ANY_METHOD, WEBSOCKET) else method
+
+
+def _names(entry: Route, method: str) -> bool:
+    wide = method != WEBSOCKET and ANY_METHOD in entry.methods
+    return wide or ("GET" if method == "HEAD" else method) in entry.methods
+
+
+def _alike(one: AppRoute, other: AppRoute) -> bool:
+    same_spelling = bool(one.spelling) and one.spelling == other.spelling
+    return (one.path, one.host) == (other.path, other.host) and (same_spelling or one.view == other.view)
+
+
+def _overrules(plan: Plan, path: Path, rule: Rule) -> bool:
+    """Whether a plan is wider than a path whose own rule may be stricter."""
+    if plan.route is None or rule.access == "public" or rule == plan.rule:
+        return False
+    return shape(plan.route.path) != shape(path) and covers(plan.route.path, path)
+
+
+def _inner(route: AppRoute, entry: Route) -> bool:
+    """Whether an application that is mounted at the root, and so sees the same paths, checks the entry itself."""
+    at_root = shape(route.path) == ("/", True)
+    return at_root and any(entry in guard._acl.policy.routes for guard in route.inner_guards)

@@ -1,0 +1,154 @@
+"""Routing for the two generic middlewares, which cannot ask the application which route it will run.
+
+So a request matches only if every common router would read it the same way. Anything else is refused.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Final
+from uuid import UUID
+
+from werkzeug.exceptions import HTTPException
+from werkzeug.routing import BaseConverter, Map, MapAdapter, Rule
+
+from acl_middleware.acl import ACL
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.http.guards import Guard
+from acl_middleware.http.pipeline import Settings
+from acl_middleware.http.request.incoming import Incoming
+from acl_middleware.http.request.overrides import OVERRIDDEN, overriding_methods
+from acl_middleware.http.request.parameters import CANONICAL
+from acl_middleware.http.routing.plans import Plan
+from acl_middleware.http.routing.routes import ANY_METHOD, WEBSOCKET, AppRoute, shape, spell
+from acl_middleware.policy.requests import Route
+
+Match = tuple[Plan, dict[str, Any] | None]
+"""No values if a number or a UUID among them is not in its plain form."""
+
+NO_ENTRY: Final = Plan(None, "the route is not mapped: no entry under [routes] matches the request exactly.")
+UNCLEAR: Final = Plan(None, "routers differ on which route this path leads to.")
+
+_UNCLEAR_PATH: Final = re.compile(r"//|/\.\.?(?:/|$)|[\x00-\x1f\x7f\ud800-\udfff\ufffd]")
+
+_LINKS: Final = ("app", "application", "wsgi_app", "asgi_app", "__self__", "__wrapped__")
+"""The attributes in which middlewares customarily keep what they wrap."""
+
+_LAYERS: Final = 100
+
+
+class _Int(BaseConverter):
+    # All that `int()` or pydantic takes, so that `+7` is refused here and does not fall through to a wider entry.
+    regex = r"\s*[+-]?\d[\d_]*(?:\.0*)??\s*?"
+    weight = 50
+
+    def to_python(self, value: str) -> int | None:
+        return int(value) if CANONICAL["int"].fullmatch(value) and value[0] != "-" else None
+
+
+class _UUID(BaseConverter):
+    # Likewise for `UUID()`, which drops `urn:`, `uuid:`, braces and hyphens, and gives 32 characters to `int()`.
+    regex = (
+        r"(?:(?:[-{}]*+[\dA-Fa-f\s+_xX]){32}[-{}]*?"
+        r"|(?=.{36})[-{}\dA-Fa-f\s+_xXurni]*+(?:(?<=urn)|(?<=uuid)):[-{}\dA-Fa-f\s+_xXurni:]*)"
+    )
+    weight = 50
+
+    def to_python(self, value: str) -> UUID | None:
+        return UUID(value) if CANONICAL["uuid"].fullmatch(value) else None
+
+
+class _Path(BaseConverter):
+    regex = ".*?"
+    weight = 200
+    part_isolating = False
+
+
+class MapGuard(Guard):
+    """The guard of a generic middleware."""
+
+    def __init__(self, acl: ACL, settings: Settings, app: object, *, asynchronous: bool) -> None:
+        super().__init__(acl, settings, asynchronous=asynchronous)
+        self._packages = {str(cls.__module__).partition(".")[0] for each in layers(app) for cls in type(each).__mro__}
+        """Those that the application is made of, as far as its wrappers show."""
+        entries = acl.policy.routes
+        plans = {entry.key: Plan.of_entry(entry) for entry in entries}
+        self._widths = {plans[entry.key]: _width(entry) for entry in entries}
+        wide = [entry for entry in entries if ANY_METHOD in entry.methods]
+        self._named: dict[str, MapAdapter] = {}
+        for method in {method for entry in entries for method in entry.methods} - {ANY_METHOD, WEBSOCKET}:
+            named = [entry for entry in entries if method in entry.methods]
+            taken = {shape(entry.path) for entry in named}
+            self._named[method] = _router([*named, *(e for e in wide if shape(e.path) not in taken)], plans)
+        if "GET" in self._named:
+            self._named["HEAD"] = self._named["GET"]
+        self._other = _router(wide, plans)
+        self._websocket = _router([entry for entry in entries if WEBSOCKET in entry.methods], plans)
+
+    def _routes(self) -> Sequence[AppRoute]:
+        raise InvalidInputError(
+            "WSGIMiddleware and ASGIMiddleware cannot list an application's routes; only protect() can."
+        )
+
+    def _locate(self, incoming: Incoming, path: str) -> Plan:
+        """Find the plan for a path below the application's root, and give the request its path parameters."""
+        incoming.reads_empty_parts = not self._packages.isdisjoint(("django", "flask", "quart"))
+        plan, incoming.values = self._find(incoming.method, incoming.websocket, path)
+        if plan.rule is not None and not incoming.websocket:
+            for method in overriding_methods(incoming):
+                if self._find(method, False, path)[0] is not plan:
+                    return OVERRIDDEN
+        return plan
+
+    def _find(self, method: str, websocket: bool, path: str) -> tuple[Plan, dict[str, Any]]:
+        path = path or "/"
+        if not path.startswith("/") or _UNCLEAR_PATH.search(path):
+            return UNCLEAR, {}
+        router = self._websocket if websocket else self._named.get(method.upper(), self._other)
+        plan, values = _match(router, path)
+        if values is None:
+            return UNCLEAR, {}
+        if plan.rule is not None and (self._widths[plan][0] or path.endswith("/")):
+            # Some routers ignore a final slash, so an entry must not take in the path of a narrower one.
+            rival = _match(router, path[:-1] or "/" if path.endswith("/") else f"{path}/")[0]
+            if rival.rule not in (None, plan.rule) and self._widths[rival] < self._widths[plan]:
+                return UNCLEAR, {}
+        return plan, values
+
+
+def layers(app: object) -> Iterator[object]:
+    """An application and whatever it wraps, outermost first."""
+    found = [app]
+    for layer in found:
+        yield layer
+        inner = [getattr(layer, link, None) for link in _LINKS]
+        if len(found) < _LAYERS:
+            found += [each for each in inner if each is not None and not any(each is seen for seen in found)]
+
+
+def _width(entry: Route) -> tuple[int, ...]:
+    """Sorts narrower entries first. It starts with 1 for a catch-all, where more literal text is narrower."""
+    if True in shape(entry.path):
+        return 1, -sum(len(piece) for piece in entry.path if isinstance(piece, str))
+    segments = spell(entry.path).strip("/").split("/")
+    return 0, *(2 if re.fullmatch(r"\{\w+\}", segment) else int("{" in segment) for segment in segments)
+
+
+def _router(entries: Iterable[Route], plans: dict[str, Plan]) -> MapAdapter:
+    rules = []
+    for entry in entries:
+        # Werkzeug allows fewer names than a route key does, so the parameters go by position.
+        pieces = (p if isinstance(p, str) else f"<{p.converter}:p{n}>" for n, p in enumerate(entry.path))
+        names = {f"p{n}": p.name for n, p in enumerate(entry.path) if not isinstance(p, str)}
+        rules.append(Rule("".join(pieces), endpoint=(plans[entry.key], tuple(names.items()))))
+    converters = {"str": BaseConverter, "int": _Int, "uuid": _UUID, "path": _Path}
+    return Map(rules, converters=converters, merge_slashes=False, redirect_defaults=False).bind("")
+
+
+def _match(router: MapAdapter, path: str) -> Match:
+    try:
+        (plan, names), values = router.match(path)
+    except HTTPException:
+        return NO_ENTRY, {}
+    return plan, None if None in values.values() else {name: values[position] for position, name in names}

@@ -1,0 +1,104 @@
+"""The order in which a transaction's changes are made.
+
+Staged changes keep their order, and so do the rows'. A flush comes later than the code that caused it, so the
+two are merged: a staged change goes after the inserts that follow it, which may be of the rows that it names,
+and before the moves and deletes that follow it. One that names a new instance always waits for its insert.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, Literal, NamedTuple
+
+from sqlalchemy import inspect
+
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.orm.bindings import Binding
+from acl_middleware.store.store import Store
+from acl_middleware.store.verbs import Change
+
+
+@dataclass(frozen=True, slots=True)
+class Unsaved:
+    """Stands in a change for an instance whose row is not inserted yet."""
+
+    binding: Binding
+    instance: Any
+
+    def name(self) -> str:
+        # Not from its attributes: after a rolled-back insert they hold a key that another row may get.
+        if (identity := inspect(self.instance).identity) is None:
+            model = type(self.instance).__name__
+            raise InvalidInputError(f"A staged ACL change names a new {model} that is not in the session. Add it.")
+        return self.binding.name(identity)
+
+
+class Staged(NamedTuple):
+    actor: str | None
+    change: Change
+    store: Store
+    """That of the ACL which staged it."""
+
+
+class Flushed(NamedTuple):
+    """What a flush or a bulk DELETE did. A row that is inserted or moved comes with its parent."""
+
+    actor: str | None
+    inserted: Mapping[str, str]
+    moved: Mapping[str, str]
+    deleted: Set[str]
+
+
+class Step(NamedTuple):
+    actor: str | None
+    kind: Literal["staged", "inserted", "moved", "deleted"]
+    """The name of the `Syncer` method that takes the items."""
+    items: list[Any]
+    store: Store | None = None
+
+
+def steps(entries: Sequence[Staged | Flushed]) -> list[Step]:
+    """Like neighbours are joined, so that a loop with a flush in each round still writes in batches."""
+    runs = groupby((s for s in _merged(entries) if s.items), key=lambda step: (step.actor, step.kind, step.store))
+    return [Step(actor, kind, [i for step in run for i in step.items], store) for (actor, kind, store), run in runs]
+
+
+def _merged(entries: Sequence[Staged | Flushed]) -> Iterator[Step]:
+    due = _awaited_flushes(entries)
+    held: deque[tuple[int, Staged]] = deque()
+
+    def release(position: int) -> Iterator[Step]:
+        while held and held[0][0] <= position:
+            actor, change, store = held.popleft()[1]
+            arguments = tuple(each.name() if isinstance(each, Unsaved) else each for each in change.arguments)
+            yield Step(actor, "staged", [change._replace(arguments=arguments)], store)
+
+    for position, entry in enumerate(entries):
+        if isinstance(entry, Staged):
+            held.append((due[position], entry))
+            continue
+        deleted = sorted(name for name in entry.deleted if name not in entry.inserted)
+        if len(deleted) < len(entry.deleted):  # a key passes to a new row, and what was meant for the old must not
+            yield from release(position - 1)
+        yield Step(entry.actor, "inserted", list(entry.inserted.items()))
+        if entry.moved or deleted:
+            yield from release(position)
+        yield Step(entry.actor, "moved", list(entry.moved.items()))
+        yield Step(entry.actor, "deleted", deleted)
+    yield from release(len(entries))
+
+
+def _awaited_flushes(entries: Sequence[Staged | Flushed]) -> dict[int, int]:
+    """For the position of each staged change, that of the flush which inserts the last of its new instances."""
+    due: dict[int, int] = {}
+    next_insert: dict[str, int] = {}
+    for position, entry in reversed(list(enumerate(entries))):
+        if isinstance(entry, Flushed):
+            next_insert.update(dict.fromkeys(entry.inserted, position))
+        else:
+            new = (each.name() for each in entry.change.arguments if isinstance(each, Unsaved))
+            due[position] = max((next_insert.get(name, 0) for name in new), default=0)
+    return due

@@ -1,0 +1,1 @@
+"""Reading CollectiveAccess's `.conf` files."""
