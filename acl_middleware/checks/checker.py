@@ -127,7 +127,7 @@ class Asking:
 
     async def decide(self, facts: Facts, action: Action, rule: Rule = decide) -> Decision:
         # The engine is pure, so what it says without a hook holds for as long as these facts are used.
-        if (decision := facts.decisions.get((rule, action))) is not None:
+        if rule is decide and (decision := facts.decisions.get(action)) is not None:
             return cast("Decision", decision)
         answers: dict[tuple[str, str], bool | None] = {}
         while True:
@@ -136,8 +136,8 @@ class Asking:
             except HookNeeded as needed:
                 hook, asked = needed.hook, needed.action
             else:
-                if not answers:
-                    facts.decisions[rule, action] = decision
+                if rule is decide and not answers:
+                    facts.decisions[action] = decision
                 return decision
             answers[hook, asked.qualified] = await self._answer(hook, asked, facts)
 

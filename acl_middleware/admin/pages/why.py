@@ -58,7 +58,7 @@ async def _trace(visit: Visit) -> dict[str, Any]:
 
     def decide(facts: Facts, action: Action, answers: rules.Answers) -> Decision:
         answered.update(answers)
-        return rules.decide(facts, action, answers)
+        return rules.decide(action, answers, facts)
 
     try:
         asking = Asking(visit.checker, visit.runner, principal, None, {facts.target: obj or None})
