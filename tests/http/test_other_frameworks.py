@@ -9,8 +9,8 @@ from werkzeug.test import encode_multipart
 
 from acl_middleware.http import ASGIMiddleware, WSGIMiddleware
 from tests.http.clients import call_asgi, call_wsgi, converse, make_scope
+from tests.http.request.test_parameters import FORM, ID, MULTIPART, multipart
 from tests.http.sites import DISPLAY, from_header, library
-from tests.http.test_parameters import FORM, ID, MULTIPART, multipart
 
 ROUTES = {
     "GET /docs/{id:int}": DISPLAY,

@@ -16,8 +16,8 @@ from werkzeug.wrappers import Request as WerkzeugRequest
 from acl_middleware.http.request.bodies import read_body
 from acl_middleware.http.request.incoming import Unreadable
 from tests.http.clients import make_environ, make_scope
+from tests.http.request.test_parameters import FORM, ID, JSON, MULTIPART, multipart
 from tests.http.sites import DELETE, DISPLAY, EDIT, Site, library
-from tests.http.test_parameters import FORM, ID, JSON, MULTIPART, multipart
 
 ROUTES = {
     "GET /open": "public",

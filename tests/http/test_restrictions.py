@@ -4,8 +4,8 @@ from urllib.parse import urlencode
 import pytest
 
 from acl_middleware.testing import memory_acl
+from tests.http.request.test_parameters import FORM, ID, JSON, MULTIPART, multipart
 from tests.http.sites import CONTROLLERS, DISPLAY, EDIT, Site, library
-from tests.http.test_parameters import FORM, ID, JSON, MULTIPART, multipart
 from tests.support.needs import SHARED, need
 
 ACTIONS = {name: {} for name in ("staff", "create", "change", "photos")}
