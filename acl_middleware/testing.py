@@ -10,7 +10,7 @@ from acl_middleware.acl import ACL
 from acl_middleware.checks.principal import Identity, Options, Principal
 from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.http import Guard
+from acl_middleware.http.guards import AppGuard
 from acl_middleware.http.inspection import find_guard, identity_of
 from acl_middleware.names import quoted
 from acl_middleware.policy import PolicySource
@@ -31,7 +31,7 @@ def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
 
     It takes the place of `identify` for all threads, because test clients run the application in threads of their own.
     """
-    pipeline, identity = _guard(app)._pipeline, identity_of(user)
+    pipeline, identity = _guard(app).pipeline, identity_of(user)
     original, pipeline.identify = pipeline.identify, lambda request: identity
     try:
         yield
@@ -69,7 +69,7 @@ def assert_routes_covered(app: object) -> None:
         raise AssertionError(f"The application and its route map disagree.\n{audit}")
 
 
-def _guard(app: object) -> Guard:
+def _guard(app: object) -> AppGuard:
     guard = find_guard(app)
     if guard is None:
         raise InvalidInputError(f"{quoted(app)} is not protected. Call protect() first, or pass the middleware itself.")

@@ -28,7 +28,7 @@ def mount_admin(app: object, acl: ACL, path: str = "/acl") -> None:
         raise InvalidInputError(
             f"{quoted(app)} is not a protected Flask, Starlette or FastAPI application. Call protect() first."
         )
-    if guard._acl is not acl:
+    if guard.acl is not acl:
         raise InvalidInputError("acl must be the ACL that protect() was given for this application.")
 
     from acl_middleware.admin.site import Site

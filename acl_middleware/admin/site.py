@@ -18,7 +18,7 @@ from acl_middleware.admin.visit import View, Visit
 from acl_middleware.checks.principal import Principal
 from acl_middleware.database.runners import Runner
 from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjectError
-from acl_middleware.http import Guard
+from acl_middleware.http.guards import AppGuard
 from acl_middleware.names import ROOT
 from acl_middleware.store import tables
 
@@ -69,9 +69,9 @@ class _Result(NamedTuple):
 
 
 class Site:
-    def __init__(self, guard: Guard) -> None:
+    def __init__(self, guard: AppGuard) -> None:
         self._guard = guard
-        self.checker = checker_of(guard._acl)
+        self.checker = checker_of(guard.acl)
 
     async def answer(self, runner: Runner, principal: Principal, call: Call) -> Answer:
         if principal.user is None:  # report mode lets them past the route's mark

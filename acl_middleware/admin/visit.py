@@ -18,7 +18,7 @@ from acl_middleware.checks.principal import Principal, state_of
 from acl_middleware.database.runners import Runner
 from acl_middleware.engine.facts import Facts
 from acl_middleware.errors import UnknownObjectError
-from acl_middleware.http import Guard
+from acl_middleware.http.guards import AppGuard
 from acl_middleware.names import ROOT, quoted
 from acl_middleware.store.tables import ROOT_ID, assignments, grants, objects, roles
 from acl_middleware.store.verbs import Change, Verbs
@@ -55,9 +55,9 @@ class Editor(Verbs[None]):
 
 
 class Visit:
-    def __init__(self, guard: Guard, runner: Runner, principal: Principal, at_root: Facts, page: str) -> None:
+    def __init__(self, guard: AppGuard, runner: Runner, principal: Principal, at_root: Facts, page: str) -> None:
         self.guard = guard
-        self.checker = checker_of(guard._acl)
+        self.checker = checker_of(guard.acl)
         self.policy = self.checker.policy
         self.runner = runner
         self.principal = principal

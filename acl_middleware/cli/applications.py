@@ -47,7 +47,7 @@ def framework_of(app: object) -> str | None:
 def routes_of(app: object) -> Sequence[AppRoute] | None:
     """None if they cannot be seen, as behind a generic middleware."""
     if guard := find_guard(app):
-        return guard._routes() if sees_routes(guard) else None
+        return guard.routes() if sees_routes(guard) else None
     if framework := framework_of(app):
         # By name, because only the adapter of the framework in use can be imported.
         routes: Sequence[AppRoute] = importlib.import_module(f"{_ADAPTERS[framework]}.routes").app_routes(app)

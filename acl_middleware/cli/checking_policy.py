@@ -14,7 +14,7 @@ from acl_middleware.cli.options import json_option, with_project
 from acl_middleware.cli.output import counted, note, say, say_json, say_table
 from acl_middleware.cli.project import Project, is_missing_file
 from acl_middleware.errors import PolicyError, StoreError
-from acl_middleware.http.guards import Audit, _audit
+from acl_middleware.http.guards import Audit, audit_of
 from acl_middleware.http.inspection import list_routes
 from acl_middleware.http.routing.pairing import Coverage, Pairing
 from acl_middleware.names import quoted
@@ -36,7 +36,7 @@ def routes(project: Project, as_json: bool) -> int:
     policy = project.policy_from_files if project.policy_flag else project.policy
     if served is not None:
         pairing = Pairing(policy, served)
-        lines, audit, errors = list(pairing.coverage()), _audit(pairing), pairing.problems
+        lines, audit, errors = list(pairing.coverage()), audit_of(pairing), pairing.problems
     elif project.guard:
         lines, audit, errors = list_routes(project.guard), Audit([], []), []
     else:

@@ -20,7 +20,7 @@ from acl_middleware.cli.applications import framework_of, load_application
 from acl_middleware.cli.failures import Failure
 from acl_middleware.database.engines import parse_url
 from acl_middleware.database.runners import BLOCKING, Runner, finish
-from acl_middleware.http.guards import Guard
+from acl_middleware.http.guards import AppGuard
 from acl_middleware.http.inspection import find_guard
 from acl_middleware.names import quoted
 from acl_middleware.policy import Policy, load_policy
@@ -66,13 +66,13 @@ class Project:
         if not self.app_name or (self._other_flags and not self._app_flag):
             return None
         guard = find_guard(self.app)
-        found = guard._acl if guard else self.app if isinstance(self.app, ACL) else None
+        found = guard.acl if guard else self.app if isinstance(self.app, ACL) else None
         if found and self._other_flags:
             raise Failure("The application has its own store and policy. Give --app, or --database and --policy.")
         return found
 
     @property
-    def guard(self) -> Guard | None:
+    def guard(self) -> AppGuard | None:
         return find_guard(self.app) if self.app_acl else None
 
     @property

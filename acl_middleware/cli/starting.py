@@ -59,4 +59,4 @@ def _draft(project: Project) -> str:
             f"The routes of {quoted(project.app_name)} cannot be seen. Name a Flask or Starlette application."
         )
     guard = find_guard(project.app)
-    return starter_policy(Pairing(guard._acl.policy if guard else load_policy({}), served).coverage())
+    return starter_policy(Pairing(guard.acl.policy if guard else load_policy({}), served).coverage())

@@ -1,22 +1,31 @@
-"""`Guard`: what ties an ACL to one application."""
+"""What ties an ACL to one application.
+
+`AppGuard` is what the adapters extend, and what the admin pages, the command and the test helpers use. An application
+sees only `Guard`.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Final
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Final
 
 from acl_middleware.acl import ACL, checker_of
-from acl_middleware.errors import PolicyError
+from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.http.pipeline import Outcome, Pipeline, Settings, logger
+from acl_middleware.http.request.incoming import Incoming, Trial, overriding_methods
 from acl_middleware.http.routing.decorator import GUARD_ATTRIBUTE as GUARD_ATTRIBUTE
 from acl_middleware.http.routing.pairing import Pairing
+from acl_middleware.http.routing.plans import OVERRIDDEN, Plan
+from acl_middleware.http.routing.route_map import RouteMap
 from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import printable
 
-GUARD_KEY: Final = "acl_middleware.guard"
-"""Where the environ or the scope of a request has its guard."""
+_LINKS: Final = ("app", "application", "wsgi_app", "asgi_app", "__self__", "__wrapped__")
+"""The attributes in which middlewares customarily keep what they wrap."""
+
+_LAYERS: Final = 100
 
 
 @dataclass(frozen=True)
@@ -29,63 +38,69 @@ class Audit:
     """The keys of the entries that fit no route."""
 
     def __str__(self) -> str:
-        return "\n".join(self._findings()) or "Every route is mapped, and every entry fits a route."
-
-    def _findings(self) -> list[str]:
-        return [
-            *(f"The route {printable(route)} is not mapped." for route in self.unmapped),
-            *(f"The entry {printable(key)} fits no route." for key in self.unused),
-        ]
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A made-up request, to be decided without running a handler."""
-
-    method: str
-    """Upper case, or `WS`."""
-    path: str
-    """Percent-encoded, below the application's root."""
-    query: str = ""
-    host: str = "localhost"
-    body: bytes = b""
-    headers: dict[str, str] = field(default_factory=dict)
+        return (
+            "\n".join(_findings(self.unmapped, self.unused)) or "Every route is mapped, and every entry fits a route."
+        )
 
 
 class Guard:
     """Returned by `protect`. Made by the library, never by an application."""
 
-    def __init__(self, acl: ACL, settings: Settings, *, asynchronous: bool) -> None:
-        self._acl = acl
-        self._pipeline = Pipeline(checker_of(acl), settings, asynchronous=asynchronous)
-        self._logged: set[str] = set()
+    def __init__(self, guard: AppGuard) -> None:
+        self._acl_guard = guard
 
     def audit(self) -> Audit:
         """Compare the application's routes, as they are now, with the map. Raises `PolicyError` for a mistake."""
-        pairing = Pairing(self._acl.policy, self._routes())
-        if pairing.problems:
-            raise PolicyError(pairing.problems)
-        return _audit(pairing)
+        return self._acl_guard.audit()
 
-    def _routes(self) -> Sequence[AppRoute]:
+
+class AppGuard:
+    asynchronous: ClassVar[bool]
+    """Whether it serves ASGI."""
+
+    def __init__(self, app: Any, acl: ACL, settings: Settings) -> None:
+        self.app = app
+        self.acl = acl
+        self.pipeline = Pipeline(checker_of(acl), settings, asynchronous=self.asynchronous)
+        self._logged: set[str] = set()
+
+    def routes(self) -> Sequence[AppRoute]:
+        """The application's routes, as they are now."""
         raise NotImplementedError
 
-    def _rehearse(self, trial: Trial, identity: object) -> Outcome | None:
+    def rehearse(self, trial: Trial, identity: object) -> Outcome | None:
         """None if the framework would answer by itself, with a 404, a 405, a redirect or a list of methods."""
         raise NotImplementedError
 
-    def _check_routes_so_far(self) -> None:
-        """An entry that fits no route yet is not reported, because its route may still be added."""
-        pairing = Pairing(self._acl.policy, self._routes(), complete=False)
+    def install(self) -> None:
+        """Put the check in front of the application's handlers."""
+        raise NotImplementedError
+
+    def protect(self) -> Guard:
+        """Check the routes so far, and install the check."""
+        if hasattr(self.app, GUARD_ATTRIBUTE):
+            raise InvalidInputError("The application is already protected.")
+        # An entry that fits no route yet is not reported, because its route may still be added.
+        pairing = Pairing(self.acl.policy, self.routes(), complete=False)
         if pairing.problems:
             raise PolicyError(pairing.problems)
-        self._log_once(logging.WARNING, [*pairing.warnings, *Audit(_audit(pairing).unmapped, [])._findings()])
+        self._log_once(logging.WARNING, [*pairing.warnings, *_findings(audit_of(pairing).unmapped, [])])
+        self.install()
+        setattr(self.app, GUARD_ATTRIBUTE, self)
+        return Guard(self)
 
-    def _bind(self, routes: Sequence[AppRoute]) -> Pairing:
-        """Bind the routes that are about to be served."""
-        pairing = Pairing(self._acl.policy, routes)
+    def audit(self) -> Audit:
+        pairing = Pairing(self.acl.policy, self.routes())
+        if pairing.problems:
+            raise PolicyError(pairing.problems)
+        return audit_of(pairing)
+
+    def pair(self, routes: Sequence[AppRoute]) -> Pairing:
+        """Pair the routes that are about to be served with their rules, and log what is amiss."""
+        pairing = Pairing(self.acl.policy, routes)
+        audit = audit_of(pairing)
         self._log_once(logging.ERROR, pairing.problems)
-        self._log_once(logging.WARNING, [*pairing.warnings, *_audit(pairing)._findings()])
+        self._log_once(logging.WARNING, [*pairing.warnings, *_findings(audit.unmapped, audit.unused)])
         return pairing
 
     def _log_once(self, level: int, lines: Sequence[str]) -> None:
@@ -95,10 +110,52 @@ class Guard:
                 logger.log(level, "%s", line)
 
 
-def _audit(pairing: Pairing) -> Audit:
+class MapGuard(AppGuard):
+    """The guard of a generic middleware, which knows only the policy's routes."""
+
+    def __init__(self, app: object, acl: ACL, settings: Settings) -> None:
+        super().__init__(app, acl, settings)
+        self.map = RouteMap(acl.policy.routes)
+        self.packages = {str(cls.__module__).partition(".")[0] for each in layers(app) for cls in type(each).__mro__}
+        """Those that the application is made of, as far as its wrappers show."""
+
+    def routes(self) -> Sequence[AppRoute]:
+        raise InvalidInputError(
+            "WSGIMiddleware and ASGIMiddleware cannot list an application's routes; only protect() can."
+        )
+
+    def locate(self, incoming: Incoming, path: str) -> Plan:
+        """Find the plan for a path below the application's root, and give the request its path parameters."""
+        incoming.reads_empty_parts = not self.packages.isdisjoint(("django", "flask", "quart"))
+        plan, incoming.values = self.map.find(incoming.method, incoming.websocket, path)
+        if plan.rule is not None and not incoming.websocket:
+            for method in overriding_methods(incoming):
+                if self.map.find(method, False, path)[0] is not plan:
+                    return OVERRIDDEN
+        return plan
+
+
+def layers(app: object) -> Iterator[object]:
+    """An application and whatever it wraps, outermost first."""
+    found = [app]
+    for layer in found:
+        yield layer
+        inner = [getattr(layer, link, None) for link in _LINKS]
+        if len(found) < _LAYERS:
+            found += [each for each in inner if each is not None and not any(each is seen for seen in found)]
+
+
+def audit_of(pairing: Pairing) -> Audit:
     unmapped = [
         f"{line.method} {line.path}" + (f" on {line.route.host}" if line.route and line.route.host else "")
         for line in pairing.coverage()
         if line.rule is None
     ]
     return Audit(list(dict.fromkeys(unmapped)), [entry.key for entry in pairing.unused()])
+
+
+def _findings(unmapped: Sequence[str], unused: Sequence[str]) -> list[str]:
+    return [
+        *(f"The route {printable(route)} is not mapped." for route in unmapped),
+        *(f"The entry {printable(key)} fits no route." for key in unused),
+    ]

@@ -1,7 +1,7 @@
 """The one path that every request takes, whichever entry point it came through.
 
 Whatever may wait is a coroutine that waits only through its `Runner`, so WSGI runs it with `finish` and ASGI awaits
-it. Until the one from `admit` has run, the principal's decision is a refusal.
+it. Until `admit` has decided, the principal's decision is a refusal.
 
 An exception that is not handled here leaves through the framework, and the handler does not run.
 """
@@ -9,20 +9,21 @@ An exception that is not handled here leaves through the framework, and the hand
 from __future__ import annotations
 
 import logging
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from inspect import isawaitable
 from typing import Any, Final, NoReturn
 
 from acl_middleware.checks.checker import Checker
-from acl_middleware.checks.principal import Principal, PrincipalState, state_of
+from acl_middleware.checks.principal import Principal, PrincipalState
 from acl_middleware.database.runners import Runner, is_async
 from acl_middleware.engine.decision import AccessDenied, Decision
 from acl_middleware.errors import InvalidInputError, StoreError
 from acl_middleware.http.authorizer import PUBLIC, Authorizer, plain_decision
 from acl_middleware.http.replies import Replies, Reply
 from acl_middleware.http.request.incoming import PRINCIPAL_KEY, Incoming, Unreadable
+from acl_middleware.http.request.limits import MAX_BODY
 from acl_middleware.http.routing.plans import Plan
 from acl_middleware.names import printable, quoted
 
@@ -30,9 +31,6 @@ Identify = Callable[[Any], object]
 OnDecision = Callable[[Principal, Decision], object]
 
 logger: Final = logging.getLogger("acl_middleware")
-
-_PLAIN_IDENTITIES: Final = frozenset({str, int, type(None)})
-"""Not worth the slow test for an awaitable."""
 
 _UNDECIDED: Final = plain_decision(False, "route", "the request has not been decided.")
 
@@ -42,11 +40,29 @@ class Settings:
     """The keyword arguments that the four entry points share."""
 
     identify: Identify
-    challenge: str | None
-    login_url: str | None
-    on_decision: OnDecision | None
-    debug: bool
-    max_body: int
+    challenge: str | None = None
+    login_url: str | None = None
+    on_decision: OnDecision | None = None
+    debug: bool = False
+    max_body: int = MAX_BODY
+
+    def check(self, *, asynchronous: bool) -> None:
+        for name, function in (("identify", self.identify), ("on_decision", self.on_decision)):
+            if function is None and name == "on_decision":
+                continue
+            if not callable(function):
+                raise InvalidInputError(f"{name} must be a function, not {quoted(function)}.")
+            if is_async(function) and not asynchronous:
+                raise InvalidInputError(f"{name} is async, which only an ASGI application can await.")
+        for name, value in (("challenge", self.challenge), ("login_url", self.login_url)):
+            if value is not None and not (isinstance(value, str) and value.strip() and value.isprintable()):
+                raise InvalidInputError(f"{name} must be one line of text, not {quoted(value)}.")
+        if self.challenge and not self.challenge.isascii():
+            raise InvalidInputError(f"challenge goes into a header, so it must be ASCII: {quoted(self.challenge)}.")
+        if not isinstance(self.debug, bool):
+            raise InvalidInputError(f"debug must be True or False, not {quoted(self.debug)}.")
+        if type(self.max_body) is not int or self.max_body < 0:
+            raise InvalidInputError(f"max_body must be a number of bytes, not {quoted(self.max_body)}.")
 
 
 @dataclass(frozen=True)
@@ -63,9 +79,11 @@ class Outcome:
 
 class Pipeline:
     def __init__(self, checker: Checker, settings: Settings, *, asynchronous: bool) -> None:
-        _check_settings(settings, asynchronous)
+        settings.check(asynchronous=asynchronous)
         self._checker = checker
-        self._runner = checker.loop_runner if asynchronous else _blocking_runner(checker)
+        self._asynchronous = asynchronous
+        if not asynchronous:
+            self._runner()  # Fails now, if the ACL has its engine already.
         self.max_body = settings.max_body
         self.identify = settings.identify
         self._identify_is_async = is_async(settings.identify)
@@ -80,64 +98,15 @@ class Pipeline:
         principal.decision = _UNDECIDED
         return principal
 
-    def admit(self, plan: Plan, incoming: Incoming) -> Coroutine[Any, Any, Reply | None] | None:
-        """Give the request its principal. The handler may run if this returns None, or a coroutine that does."""
-        pending = self._begin(plan, incoming, self.identify)
-        if pending is None and incoming.principal.decision and not self._on_decision:
-            return None
-        return self._conclude(plan, incoming, pending)
-
-    async def interrupt(self, incoming: Incoming, error: AccessDenied | StoreError) -> Reply:
-        """The answer to an error from application code or the store. There is no going on, even in report mode."""
-        if isinstance(error, StoreError):
-            logger.error("%s got 503: %s", _request_line(incoming), printable(str(error)))
-            return self._replies.make(incoming, 503, "The store cannot be reached; the log has the cause.")
-        incoming.principal.decision = error.decision
-        if self._on_decision:
-            await self._announce(incoming)
-        return self._refuse(None, incoming, None)
-
-    async def rehearse(self, plan: Plan, incoming: Incoming, identity: object) -> Outcome:
-        """Decide for a given caller, and tell neither the log nor `on_decision`."""
-        fault = await _complete(self._begin(plan, incoming, lambda _: identity), incoming)
-        principal = incoming.principal
-        status = None if principal.decision else self._status(plan, principal, fault)
-        return Outcome(principal.decision, status, plan.origin, principal.action, principal.target)
-
-    def _begin(self, plan: Plan, incoming: Incoming, identify: Identify) -> Awaitable[Decision] | None:
-        """Give the request a principal. Returns what will decide for it, unless the route is public."""
-        state = PrincipalState(self._checker, identify, incoming.request)
-        principal = incoming.principal = incoming.carrier[PRINCIPAL_KEY] = Principal(state)
-        if not incoming.websocket:
-            state.answers = {}
-        if plan.public and not self._identify_is_async:
-            principal.decision = PUBLIC
-            return None
-        principal.decision = _UNDECIDED
-        return self._decide(plan, incoming, state)
-
-    async def _decide(self, plan: Plan, incoming: Incoming, state: PrincipalState) -> Decision:
+    async def admit(self, plan: Plan, incoming: Incoming) -> Reply | None:
+        """Give the request its principal, and decide. The handler may run only if this returns None."""
         try:
-            identity = state.identify(incoming.request)
-            if type(identity) not in _PLAIN_IDENTITIES and isawaitable(identity):
-                identity = await identity
-            state.identified(identity)
-        except Exception as error:
-            # The principal cannot await it later, so it keeps the error for whoever asks who is calling.
-            state.identify = partial(_fail, error)
-            if not plan.public:
-                raise
-        return PUBLIC if plan.public else await self._authorizer.decide(self._runner, plan, incoming)
-
-    async def _conclude(self, plan: Plan, incoming: Incoming, pending: Awaitable[Decision] | None) -> Reply | None:
-        try:
-            fault = await _complete(pending, incoming)
+            fault = await self._decide(plan, incoming, self.identify)
         except Exception as error:
             if (refusal := refusal_in(error)) is None:
                 raise
             return await self.interrupt(incoming, refusal)
-        if self._on_decision:
-            await self._announce(incoming)
+        await self._announce(incoming)
         if incoming.principal.decision:
             return None
         if self._report_only:
@@ -145,10 +114,57 @@ class Pipeline:
             return None
         return self._refuse(plan, incoming, fault)
 
+    async def interrupt(self, incoming: Incoming, error: AccessDenied | StoreError) -> Reply:
+        """The answer to an error from application code or the store. There is no going on, even in report mode."""
+        if isinstance(error, StoreError):
+            logger.error("%s got 503: %s", _request_line(incoming), printable(str(error)))
+            return self._replies.make(incoming, 503, "The store cannot be reached; the log has the cause.")
+        incoming.principal.decision = error.decision
+        await self._announce(incoming)
+        return self._refuse(None, incoming, None)
+
+    async def rehearse(self, plan: Plan, incoming: Incoming, identity: object) -> Outcome:
+        """Decide for a given caller, and tell neither the log nor `on_decision`."""
+        fault = await self._decide(plan, incoming, lambda _: identity)
+        principal = incoming.principal
+        status = None if principal.decision else self._status(plan, principal, fault)
+        return Outcome(principal.decision, status, plan.origin, principal.action, principal.target)
+
+    def _runner(self) -> Runner:
+        if self._asynchronous:
+            return self._checker.loop_runner
+        try:
+            return self._checker.blocking("acl.aio.check")
+        except InvalidInputError:
+            raise InvalidInputError(
+                "A WSGI application cannot wait for an async engine. Give the ACL a sync one."
+            ) from None
+
+    async def _decide(self, plan: Plan, incoming: Incoming, identify: Identify) -> Unreadable | None:
+        """Give the request a principal with its decision. Returns what was wrong with the request, if anything."""
+        state = PrincipalState(self._checker, identify, incoming.request)
+        principal = incoming.principal = incoming.carrier[PRINCIPAL_KEY] = Principal(state)
+        principal.decision = _UNDECIDED
+        state.answers = None if incoming.websocket else {}
+        runner = self._runner()
+        try:
+            # On a public route it runs only if the principal is used, but a principal cannot await it.
+            if self._identify_is_async or not plan.public:
+                await _identify(state, needed=not plan.public)
+            principal.decision = PUBLIC if plan.public else await self._authorizer.decide(runner, plan, incoming)
+        except Unreadable as fault:
+            principal.decision = plain_decision(False, "route", fault.reason, state.facts)
+            return fault
+        finally:
+            if incoming.websocket:
+                state.facts = None
+        return None
+
     async def _announce(self, incoming: Incoming) -> None:
-        result = self._on_decision and self._on_decision(incoming.principal, incoming.principal.decision)
-        if isawaitable(result):
-            await result
+        if self._on_decision:
+            result = self._on_decision(incoming.principal, incoming.principal.decision)
+            if isawaitable(result):
+                await result
 
     def _refuse(self, plan: Plan | None, incoming: Incoming, fault: Unreadable | None) -> Reply:
         decision = incoming.principal.decision
@@ -180,44 +196,18 @@ def refusal_in(error: BaseException) -> AccessDenied | StoreError | None:
     return None if None in found else next((each for each in found if isinstance(each, AccessDenied)), found[0])
 
 
-async def _complete(pending: Awaitable[Decision] | None, incoming: Incoming) -> Unreadable | None:
-    """Give the principal the decision that `_begin` could not. Returns what was wrong with the request, if anything."""
-    principal = incoming.principal
+async def _identify(state: PrincipalState, *, needed: bool) -> None:
     try:
-        if pending is not None:
-            principal.decision = await pending
-    except Unreadable as fault:
-        principal.decision = plain_decision(False, "route", fault.reason, state_of(principal).facts)
-        return fault
-    finally:
-        if incoming.websocket:
-            state_of(principal).facts = None
-    return None
+        identity = state.identify(state.request)
+        state.identified(await identity if isawaitable(identity) else identity)
+    except Exception as error:
+        state.identify = partial(_fail, error)  # Kept for whoever asks who is calling.
+        if needed:
+            raise
 
 
 def _fail(error: Exception, request: object) -> NoReturn:
     raise error
-
-
-def _blocking_runner(checker: Checker) -> Runner:
-    try:
-        return checker.blocking("acl.aio.check")
-    except InvalidInputError:
-        raise InvalidInputError(
-            "A WSGI application cannot wait for an async engine. Give the ACL a sync one."
-        ) from None
-
-
-def _check_settings(settings: Settings, asynchronous: bool) -> None:
-    for name, function in (("identify", settings.identify), ("on_decision", settings.on_decision)):
-        if function is None and name == "on_decision":
-            continue
-        if not callable(function):
-            raise InvalidInputError(f"{name} must be a function, not {quoted(function)}.")
-        if is_async(function) and not asynchronous:
-            raise InvalidInputError(f"{name} is async, which only an ASGI application can await.")
-    if type(settings.max_body) is not int or settings.max_body < 0:
-        raise InvalidInputError(f"max_body must be a number of bytes, not {quoted(settings.max_body)}.")
 
 
 def _request_line(incoming: Incoming) -> str:

@@ -13,9 +13,7 @@ from werkzeug.datastructures import MIMEAccept
 from werkzeug.http import parse_accept_header
 from werkzeug.urls import iri_to_uri
 
-from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.request.incoming import Incoming
-from acl_middleware.names import quoted
 
 PREFIX_KEY: Final = "acl.prefix"
 """In a scope: `root_path` as it was on entering the guarded application, before any mount added to it."""
@@ -57,13 +55,6 @@ class Reply:
 
 class Replies:
     def __init__(self, challenge: str | None, login_url: str | None, debug: bool) -> None:
-        for name, value in (("challenge", challenge), ("login_url", login_url)):
-            if value is not None and not (isinstance(value, str) and value.strip() and value.isprintable()):
-                raise InvalidInputError(f"{name} must be one line of text, not {quoted(value)}.")
-        if challenge and not challenge.isascii():
-            raise InvalidInputError(f"challenge goes into a header, so it must be ASCII: {quoted(challenge)}.")
-        if not isinstance(debug, bool):
-            raise InvalidInputError(f"debug must be True or False, not {quoted(debug)}.")
         self.invite_sign_in = bool(challenge or login_url)
         self._challenge = challenge.strip() if challenge else _SESSION_CHALLENGE
         self._login_url = urlsplit(iri_to_uri(login_url)) if login_url else None

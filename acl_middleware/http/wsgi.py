@@ -15,14 +15,13 @@ from acl_middleware.acl import ACL
 from acl_middleware.checks.principal import active_principal, state_of
 from acl_middleware.database.runners import finish
 from acl_middleware.engine.decision import AccessDenied, Decision
-from acl_middleware.http.guards import Trial
+from acl_middleware.http.guards import MapGuard
 from acl_middleware.http.pipeline import OnDecision, Outcome, Pipeline, Settings, refusal_in
 from acl_middleware.http.replies import Reply
+from acl_middleware.http.request.incoming import Trial
 from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.request.wsgi import RecordedIncoming, environ_of
 from acl_middleware.http.routing.plans import Plan
-from acl_middleware.http.routing.route_map import MapGuard
-from acl_middleware.http.wsgi_recording import RecordedIncoming
-from acl_middleware.http.wsgi_request import environ_of
 
 
 class WSGIMiddleware:
@@ -41,31 +40,30 @@ class WSGIMiddleware:
         max_body: int = MAX_BODY,
     ) -> None:
         self.app = app
-        settings = Settings(identify, challenge, login_url, on_decision, debug, max_body)
-        self._acl_guard = _WSGIGuard(acl, settings, app, asynchronous=False)
+        self._acl_guard = _WSGIGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         guard = self._acl_guard
-        plan, incoming = guard._read(environ)
-        exchange = _Exchange(guard._pipeline, incoming, start_response)
-        pending = guard._pipeline.admit(plan, incoming)
-        reply = None if pending is None else finish(pending)
-        if reply:
-            discard = partial(incoming.discard_upload, incoming.unread, guard._pipeline.max_body)
-            return ClosingIterator(exchange.refuse(reply), discard)
+        plan, incoming = guard.read(environ)
+        exchange = _Exchange(guard.pipeline, incoming, start_response)
+        if reply := finish(guard.pipeline.admit(plan, incoming)):
+            drain = partial(incoming.drain, incoming.unread, guard.pipeline.max_body)
+            return ClosingIterator(exchange.refuse(reply), drain)
         incoming.hand_over()
         return exchange.run(self.app, environ)
 
 
 class _WSGIGuard(MapGuard):
-    def _read(self, environ: WSGIEnvironment) -> tuple[Plan, RecordedIncoming]:
-        incoming = RecordedIncoming(self, environ)
+    asynchronous = False
+
+    def read(self, environ: WSGIEnvironment) -> tuple[Plan, RecordedIncoming]:
+        incoming = RecordedIncoming(environ, self.pipeline.max_body)
         # Not `request.path`, which tidies what the application will get untidied.
         path = environ.get("PATH_INFO", "").encode("latin-1", "replace").decode(errors="replace")
-        return self._locate(incoming, path), incoming
+        return self.locate(incoming, path), incoming
 
-    def _rehearse(self, trial: Trial, identity: object) -> Outcome:
-        return finish(self._pipeline.rehearse(*self._read(environ_of(trial)), identity))
+    def rehearse(self, trial: Trial, identity: object) -> Outcome:
+        return finish(self.pipeline.rehearse(*self.read(environ_of(trial)), identity))
 
 
 class _Exchange:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 
 import flask
 from flask import Request
@@ -11,7 +12,8 @@ from werkzeug.wsgi import get_input_stream
 
 from acl_middleware.http.request.bodies import FORM_TYPES
 from acl_middleware.http.request.incoming import Fields, Unreadable
-from acl_middleware.http.wsgi_request import Replay, WSGIIncoming, read_up_to
+from acl_middleware.http.request.json_body import JSONFields
+from acl_middleware.http.request.wsgi import Replay, WSGIIncoming, read_up_to
 
 
 class FlaskIncoming(WSGIIncoming):
@@ -34,11 +36,14 @@ class FlaskIncoming(WSGIIncoming):
             raise Unreadable.parameter(name, "is missing")
         return values[name]
 
-    async def body(self, limit: int) -> bytes | Fields:
+    async def body(self, limit: int) -> bytes | dict[str, Fields]:
         request = self.request
         length = self.expected_length(limit)
         if "form" in vars(request) and request.mimetype in FORM_TYPES:
-            return _ParsedForm(request)
+            return {"form": _ParsedForm(request)}
+        if request.is_json and (parsed := getattr(request, "_cached_json", (...,))[0]) is not ...:
+            # The view gets this very object, which a `before_request` function may have changed.
+            return {"json": JSONFields(json.dumps(parsed, default=str, skipkeys=True).encode())}
         # Opening `request.stream` would fix its size limit, which the view may still raise.
         opened = "stream" in vars(request)
         source = request.stream if opened else get_input_stream(request.environ)

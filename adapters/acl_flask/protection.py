@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 import flask
 from flask import Flask, Request
@@ -18,16 +18,18 @@ from acl_middleware.acl import ACL
 from acl_middleware.checks.principal import Principal, active_principal, state_of
 from acl_middleware.database.runners import finish
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.http import Guard
-from acl_middleware.http.guards import GUARD_ATTRIBUTE, GUARD_KEY, Trial
+from acl_middleware.http.guards import GUARD_ATTRIBUTE, AppGuard, Guard
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings, refusal_in
 from acl_middleware.http.replies import Reply
-from acl_middleware.http.request.incoming import PRINCIPAL_KEY
+from acl_middleware.http.request.incoming import PRINCIPAL_KEY, Trial
 from acl_middleware.http.request.limits import MAX_BODY
+from acl_middleware.http.request.wsgi import environ_of
 from acl_middleware.http.routing.plans import UNMAPPED, Plan, Plans
 from acl_middleware.http.routing.routes import AppRoute
-from acl_middleware.http.wsgi_request import environ_of
 from acl_middleware.names import quoted
+
+_GUARD_KEY: Final = "acl_flask.guard"
+"""In an environ: the guard that made its principal. Another one may stand in front of the application."""
 
 _current_request: Callable[[], Request] = flask.request._get_current_object  # type: ignore[attr-defined]
 
@@ -49,42 +51,38 @@ def protect(
     """
     if not isinstance(app, Flask):
         raise InvalidInputError(f"app must be a Flask application, not {quoted(app)}. For others, use WSGIMiddleware.")
-    if hasattr(app, GUARD_ATTRIBUTE):
-        raise InvalidInputError("The application is already protected.")
-    guard = _FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
-    guard._check_routes_so_far()
-    guard._install()
-    setattr(app, GUARD_ATTRIBUTE, guard)
-    return guard
+    return _FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body)).protect()
 
 
 def current_principal() -> Principal:
     """The caller of the request that is being handled."""
-    guard: Guard | None = getattr(flask.current_app, GUARD_ATTRIBUTE, None) if flask.has_request_context() else None
+    guard: AppGuard | None = getattr(flask.current_app, GUARD_ATTRIBUTE, None) if flask.has_request_context() else None
     if guard is None:
         raise RuntimeError("current_principal() needs a request to an application that protect() guards.")
     request = _current_request()
-    if request.environ.get(GUARD_KEY) is guard:
+    if request.environ.get(_GUARD_KEY) is guard:
         principal: Principal = request.environ[PRINCIPAL_KEY]
         return principal
     # Templates ask on a 404 page too, and so may a `before_request` function.
-    return guard._pipeline.undecided(request)
+    return guard.pipeline.undecided(request)
 
 
-class _FlaskGuard(Guard):
+class _FlaskGuard(AppGuard):
+    asynchronous = False
+    app: Flask
+
     def __init__(self, app: Flask, acl: ACL, settings: Settings) -> None:
-        super().__init__(acl, settings, asynchronous=False)
-        self._app = app
+        super().__init__(app, acl, settings)
         self._installed: object = None
         self._installing = threading.Lock()
         # By id, because rules cannot be hashed. Each value holds its rule, so that the id is not reused.
         self._bound: dict[int, tuple[Rule, object, Plans]] | None = None
 
-    def _routes(self) -> Sequence[AppRoute]:
-        return app_routes(self._app)
+    def routes(self) -> Sequence[AppRoute]:
+        return app_routes(self.app)
 
-    def _install(self) -> None:
-        app, handle_request = self._app, self._app.full_dispatch_request
+    def install(self) -> None:
+        app, handle_request = self.app, self.app.full_dispatch_request
 
         def full_dispatch_request(*arguments: Any) -> Any:
             # Flask-DebugToolbar replaces `dispatch_request` with one that calls the view by itself.
@@ -97,22 +95,22 @@ class _FlaskGuard(Guard):
 
     def _stand_in_front(self) -> None:
         with self._installing:
-            if self._app.dispatch_request is not self._installed:
-                dispatch = partial(self._dispatch, self._app.dispatch_request)
-                self._installed = self._app.dispatch_request = dispatch  # type: ignore[method-assign]
+            if self.app.dispatch_request is not self._installed:
+                dispatch = partial(self._dispatch, self.app.dispatch_request)
+                self._installed = self.app.dispatch_request = dispatch  # type: ignore[method-assign]
 
     def _dispatch(self, run_view: Callable[..., Any], *arguments: Any) -> Any:
         request = _current_request()
         located = self._locate(request)
         if located is None:
             if request.routing_exception is not None:
-                self._app.raise_routing_exception(request)
+                self.app.raise_routing_exception(request)
             if request.url_rule and answers_options(request.url_rule):
                 return run_view(*arguments)  # Flask's own answer to OPTIONS.
-            return (self._cors_answer(request) or self._app.make_default_options_response)()
+            return (self._cors_answer(request) or self.app.make_default_options_response)()
         plan, incoming = located
-        pending = self._pipeline.admit(plan, incoming)
-        reply = None if pending is None else finish(pending)
+        request.environ[_GUARD_KEY] = self
+        reply = finish(self.pipeline.admit(plan, incoming))
         if reply is None:
             token = active_principal.set(incoming.principal)
             try:
@@ -120,7 +118,7 @@ class _FlaskGuard(Guard):
             except Exception as error:
                 if (refusal := refusal_in(error)) is None:
                     raise
-                reply = finish(self._pipeline.interrupt(incoming, refusal))
+                reply = finish(self.pipeline.interrupt(incoming, refusal))
             finally:
                 active_principal.reset(token)
                 state_of(incoming.principal).answers = None
@@ -134,11 +132,11 @@ class _FlaskGuard(Guard):
             return None
         if rule and request.method == "OPTIONS" and (answers_options(rule) or self._cors_answer(request)):
             return None
-        incoming = FlaskIncoming(self, request, request.view_args or {})
+        incoming = FlaskIncoming(request, request.view_args or {})
         if rule is None:
             return UNMAPPED, incoming
         known = bound.get(id(rule))
-        if known is None or known[1] is not self._app.view_functions.get(rule.endpoint):
+        if known is None or known[1] is not self.app.view_functions.get(rule.endpoint):
             known = self._rebind().get(id(rule))
         plans = known[2] if known else Plans()
         incoming.websocket = rule.websocket
@@ -146,32 +144,33 @@ class _FlaskGuard(Guard):
         return plan.within_fences(request.path) if plan.fences else plan, incoming
 
     def _cors_answer(self, request: Request) -> Callable[[], Any] | None:
-        return cors_answer(self._app, self._app.view_functions.get(request.endpoint or ""))
+        return cors_answer(self.app, self.app.view_functions.get(request.endpoint or ""))
 
     def _rebind(self) -> dict[int, tuple[Rule, object, Plans]]:
-        rules = list(described_rules(self._app))
-        binding = self._bind([route for _, route in rules])
-        self._bound = {id(rule): (rule, route.view, binding.plans(route)) for rule, route in rules}
+        rules = list(described_rules(self.app))
+        pairing = self.pair([route for _, route in rules])
+        self._bound = {id(rule): (rule, route.view, pairing.plans(route)) for rule, route in rules}
         return self._bound
 
     def _refuse(self, reply: Reply, incoming: FlaskIncoming) -> flask.Response:
-        discard = partial(incoming.discard_upload, lambda: incoming.request.stream, self._pipeline.max_body)
+        drain = partial(incoming.drain, lambda: incoming.request.stream, self.pipeline.max_body)
 
         @flask.after_this_request
         def complete(answer: flask.Response) -> flask.Response:
             if answer.status_code == reply.status:  # An error handler may have made it, without our challenge.
                 for name, value in reply.headers:
                     answer.headers.setdefault(name, value)
-            answer.call_on_close(discard)
+            answer.call_on_close(drain)
             return answer
 
-        response = self._app.response_class(reply.body, reply.status, reply.all_headers)
+        response = self.app.response_class(reply.body, reply.status, reply.all_headers)
         if reply.status in default_exceptions:
             # Raised, so that the application's error handlers may answer instead.
             raise default_exceptions[reply.status](description=reply.detail, response=response)
         return response
 
-    def _rehearse(self, trial: Trial, identity: object) -> Outcome | None:
-        with self._app.request_context(environ_of(trial)):
+    def rehearse(self, trial: Trial, identity: object) -> Outcome | None:
+        with self.app.request_context(environ_of(trial)):
             located = self._locate(_current_request())
-            return located and finish(self._pipeline.rehearse(*located, identity))
+            _current_request().environ[_GUARD_KEY] = self
+            return located and finish(self.pipeline.rehearse(*located, identity))

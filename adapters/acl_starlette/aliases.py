@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, Final
 
-from acl_middleware.http.request.inputs import Input, Inputs, Keys
+from acl_middleware.http.routing.inputs import Input, Inputs, Keys
 from acl_starlette import internals
 
 _WRAPPED: Final = ("schema", "lax_schema", "strict_schema", "python_schema")

@@ -53,7 +53,7 @@ class RouterPosition:
     def __init__(
         self,
         branch: Branch,
-        binding: Pairing,
+        pairing: Pairing,
         stop: Stop,
         rescan: Callable[[], RouterPosition],
         trail: tuple[Hashable, ...] = (),
@@ -68,9 +68,9 @@ class RouterPosition:
         self._branch = branch
         for key, child in branch.children.items():
             if isinstance(child, Leaf):
-                self._leaves[key] = child, binding.plans(child.route)
+                self._leaves[key] = child, pairing.plans(child.route)
             else:
-                self._branches[key] = RouterPosition(child, binding, stop, rescan, (*trail, key))
+                self._branches[key] = RouterPosition(child, pairing, stop, rescan, (*trail, key))
 
     def arrive(self, key: Hashable, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         if key in self._leaves:

@@ -18,8 +18,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
 from acl_middleware.errors import PolicyError
-from acl_middleware.http.asgi_request import scope_of
-from acl_middleware.http.guards import Trial
+from acl_middleware.http.request.asgi import scope_of
+from acl_middleware.http.request.incoming import Trial
 from acl_starlette.dispatch import prepare
 from acl_starlette.gates import POSITION_KEY, is_frameworks
 from acl_starlette.routes import Branch, Leaf, Scanner

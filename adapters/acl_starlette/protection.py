@@ -18,15 +18,14 @@ from starlette.websockets import WebSocket
 from acl_middleware.acl import ACL
 from acl_middleware.checks.principal import Principal, active_principal
 from acl_middleware.errors import InvalidInputError, PolicyError
-from acl_middleware.http import Guard
-from acl_middleware.http.asgi_exchange import send_refusal, serve
-from acl_middleware.http.asgi_request import ASGIIncoming, scope_of
-from acl_middleware.http.guards import GUARD_ATTRIBUTE, Trial
+from acl_middleware.http.asgi import send_refusal, serve
+from acl_middleware.http.guards import GUARD_ATTRIBUTE, AppGuard, Guard
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings
 from acl_middleware.http.replies import PREFIX_KEY, Reply
+from acl_middleware.http.request.asgi import ASGIIncoming, scope_of
+from acl_middleware.http.request.incoming import Trial, overriding_methods
 from acl_middleware.http.request.limits import MAX_BODY
-from acl_middleware.http.request.overrides import OVERRIDDEN, overriding_methods
-from acl_middleware.http.routing.plans import Plan, Plans
+from acl_middleware.http.routing.plans import OVERRIDDEN, Plan, Plans
 from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import quoted
 from acl_starlette.conversion import converted
@@ -59,19 +58,12 @@ def protect(
         raise InvalidInputError(
             f"app must be a Starlette or FastAPI application, not {quoted(app)}. For others, use ASGIMiddleware."
         )
-    if hasattr(app, GUARD_ATTRIBUTE):
-        raise InvalidInputError("The application is already protected.")
     if routes_by_itself(app.router):
         raise InvalidInputError(
             f"{type(app.router).__name__} routes requests in its own way, which protect() cannot follow. "
             "Use ASGIMiddleware."
         )
-    guard = _StarletteGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body))
-    guard._check_routes_so_far()
-    prove_gates(app)
-    guard._install()
-    setattr(app, GUARD_ATTRIBUTE, guard)
-    return guard
+    return _StarletteGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body)).protect()
 
 
 def current_principal() -> Principal:
@@ -82,20 +74,23 @@ def current_principal() -> Principal:
     return principal
 
 
-class _StarletteGuard(Guard):
+class _StarletteGuard(AppGuard):
+    asynchronous = True
+    app: Starlette
+
     def __init__(self, app: Starlette, acl: ACL, settings: Settings) -> None:
-        super().__init__(acl, settings, asynchronous=True)
-        self._app = app
+        super().__init__(app, acl, settings)
         self._router = app.router
         self._route_request: ASGIApp = app.router.middleware_stack
         self._root: RouterPosition | None = None
         self._problems: list[str] = []
 
-    def _routes(self) -> Sequence[AppRoute]:
-        return app_routes(self._app)
+    def routes(self) -> Sequence[AppRoute]:
+        return app_routes(self.app)
 
-    def _install(self) -> None:
-        app, build = self._app, self._app.build_middleware_stack
+    def install(self) -> None:
+        prove_gates(self.app)
+        app, build = self.app, self.app.build_middleware_stack
 
         def build_middleware_stack() -> ASGIApp:
             if app.router is not self._router:
@@ -119,7 +114,7 @@ class _StarletteGuard(Guard):
 
         async def audited_send(message: Message) -> None:
             if message["type"] == "lifespan.startup.complete":
-                prove_gates(self._app)
+                prove_gates(self.app)
                 self._rescan()
                 if self._problems:
                     raise PolicyError(self._problems)
@@ -128,10 +123,10 @@ class _StarletteGuard(Guard):
         await self._route_request(scope, receive, audited_send)
 
     def _rescan(self) -> RouterPosition:
-        tree = Scanner(prepare).scan(self._app, self._router)
-        binding = self._bind(list(tree.routes()))
-        self._problems = binding.problems
-        self._root = RouterPosition(tree, binding, self._stop, self._rescan)
+        tree = Scanner(prepare).scan(self.app, self._router)
+        pairing = self.pair(list(tree.routes()))
+        self._problems = pairing.problems
+        self._root = RouterPosition(tree, pairing, self._stop, self._rescan)
         return self._root
 
     def _stop(
@@ -145,7 +140,7 @@ class _StarletteGuard(Guard):
     def _check(
         self, leaf: Leaf, plans: Plans, app: ASGIApp, scope: Scope, receive: Receive, send: Send
     ) -> Awaitable[None]:
-        incoming = _Incoming(self, scope, receive, scope.get("path_params", {}))
+        incoming = _Incoming(scope, receive, scope.get("path_params", {}), self.pipeline.max_body)
         if incoming.websocket:
             incoming.request, plan = WebSocket(scope, receive, send), plans.websocket
         else:
@@ -165,13 +160,13 @@ class _StarletteGuard(Guard):
             return self._end_rehearsal(plan, incoming, *scope[_REHEARSAL_KEY])
         if leaf.wrapped or leaf.route.opaque:
             app = partial(_past_the_gates, app)
-        return serve(self._pipeline, plan, incoming, app, receive, send, _refuse)
+        return serve(self.pipeline, plan, incoming, app, receive, send, _refuse)
 
     async def _end_rehearsal(self, plan: Plan, incoming: _Incoming, identity: object, outcomes: list[Outcome]) -> None:
-        outcomes.append(await self._pipeline.rehearse(plan, incoming, identity))
+        outcomes.append(await self.pipeline.rehearse(plan, incoming, identity))
         raise HTTPException(204)  # The middleware of a mounted application takes this one calmly.
 
-    def _rehearse(self, trial: Trial, identity: object) -> Outcome | None:
+    def rehearse(self, trial: Trial, identity: object) -> Outcome | None:
         outcomes: list[Outcome] = []
 
         async def discard(message: Message) -> None:
@@ -180,7 +175,7 @@ class _StarletteGuard(Guard):
         async def route() -> None:
             scope, receive = scope_of(trial)
             with suppress(HTTPException):
-                await self._enter({**scope, "app": self._app, _REHEARSAL_KEY: (identity, outcomes)}, receive, discard)
+                await self._enter({**scope, "app": self.app, _REHEARSAL_KEY: (identity, outcomes)}, receive, discard)
 
         asyncio.run(route())
         return outcomes[0] if outcomes else None

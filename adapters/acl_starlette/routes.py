@@ -163,6 +163,7 @@ class Scanner:
 
 def _opaque(source: object, app: object, place: _Place) -> Leaf:
     parts = unused_guards.parts_of(app, skip=place.routers)
+    guards = [unused_guards.attributes_of(each).get(GUARD_ATTRIBUTE) for each in parts]
     described = place.route(
         _BELOW,
         None,
@@ -171,7 +172,7 @@ def _opaque(source: object, app: object, place: _Place) -> Leaf:
         opaque=True,
         folder=isinstance(app, StaticFiles),
         strays=unused_guards.on_parts(parts[1:]),
-        inner_guards=tuple(filter(None, (unused_guards.attributes_of(each).get(GUARD_ATTRIBUTE) for each in parts))),
+        inner_policies=tuple(guard.acl.policy for guard in guards if guard),
         inputs=inputs_of_any([each for each in parts if issubclass(type(each), Route)]),
     )
     return Leaf(described, source, wrapped=True, body_limit=internals.body_limit(source))

@@ -8,9 +8,10 @@ from werkzeug.middleware.proxy_fix import ProxyFix
 
 import acl_flask.routes
 import acl_starlette.routes
-from acl_middleware.checks.principal import Identity, state_of
+from acl_middleware.checks.principal import Identity
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http import inspection
+from acl_middleware.http.routing.pairing import Pairing
 from tests.http.sites import ASGI_KINDS, DELETE, GENERIC_KINDS, Site, library
 
 ROUTES = {
@@ -20,17 +21,11 @@ ROUTES = {
 }
 
 
-def test_the_guard_is_found_through_middlewares_and_from_a_request(kind):
+def test_the_guard_is_found_through_middlewares(kind):
     site = Site(kind, library(ROUTES))
     guard = inspection.find_guard((GZipMiddleware if kind in ASGI_KINDS else ProxyFix)(site.app))
-    assert guard._acl is site.acl
-    assert inspection.guard_of_request(_carrier(site)) is guard
+    assert guard.acl is site.acl
     assert inspection.find_guard(object()) is None
-
-
-def _carrier(site):
-    request = state_of(site.allows("GET /open").principal).request
-    return getattr(request, "environ", request)
 
 
 def test_listing_routes(kind):
@@ -48,7 +43,7 @@ def test_listing_the_routes_of_unprotected_applications():
         (acl_flask.routes.app_routes(flask_app), "GET"),
         (acl_starlette.routes.app_routes(starlette_app), "*"),
     ):
-        (line,) = inspection.cover(routes, policy)
+        (line,) = Pairing(policy, routes).coverage()
         assert (line.method, line.path[:9], line.path[-6:], line.rule) == (method, "/static/{", ":path}", None)
 
 

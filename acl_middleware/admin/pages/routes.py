@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from acl_middleware.admin.visit import View, Visit
 from acl_middleware.errors import PolicyError
-from acl_middleware.http import Guard
+from acl_middleware.http.guards import AppGuard
 from acl_middleware.http.inspection import list_routes
 from acl_middleware.policy.requests import Pattern
 
@@ -14,7 +14,7 @@ async def show(visit: Visit) -> View:
     return view
 
 
-def _coverage(guard: Guard) -> View:
+def _coverage(guard: AppGuard) -> View:
     unused: list[str] = []
     problems: list[str] = []
     try:

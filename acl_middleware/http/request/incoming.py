@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Container, Mapping, MutableMapping
+from dataclasses import dataclass, field
 from typing import Any, Final, Protocol
+from urllib.parse import parse_qsl
 
 from acl_middleware.checks.principal import Principal
 from acl_middleware.names import quoted
 
 PRINCIPAL_KEY: Final = "acl.principal"
+
+_OVERRIDE_HEADERS: Final = ("x-http-method-override", "x-http-method", "x-method-override")
 
 
 class Unreadable(Exception):
@@ -67,8 +71,8 @@ class Incoming:
         """The header of that lower-case name, with repeats joined by commas; empty if there is none."""
         raise NotImplementedError
 
-    async def body(self, limit: int) -> bytes | Fields:
-        """The body, left intact for the handler; or the form, if the framework has consumed the body to parse it."""
+    async def body(self, limit: int) -> bytes | Mapping[str, Fields]:
+        """The body, left intact for the handler; or, as `form` or `json`, what the framework has already parsed."""
         raise NotImplementedError
 
     def path_value(self, name: str) -> object:
@@ -84,3 +88,29 @@ class Incoming:
         if len(text) > 20 or int(text) > limit:
             raise Unreadable.too_large(limit)
         return int(text)
+
+
+def overriding_methods(incoming: Incoming) -> set[str]:
+    """The methods that the request asks for in the customary headers or in a `_method` query parameter.
+
+    Code behind the guard may honour them after the guard has checked another method.
+    """
+    asked = [value for name in _OVERRIDE_HEADERS if (value := incoming.header(name))]
+    query = incoming.query
+    if b"%" in query or b"_method" in query.lower():
+        asked += [value for name, value in parse_qsl(query.decode("latin-1")) if name.lower() == "_method"]
+    return {method.strip().upper() for value in asked for method in value.split(",")} if asked else set()
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A made-up request, to be decided without running a handler."""
+
+    method: str
+    """Upper case, or `WS`."""
+    path: str
+    """Percent-encoded, below the application's root."""
+    query: str = ""
+    host: str = "localhost"
+    body: bytes = b""
+    headers: dict[str, str] = field(default_factory=dict)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from datetime import date
 from decimal import Decimal
@@ -15,17 +14,12 @@ from acl_middleware.database.runners import Runner
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.request.bodies import read_body, read_query
 from acl_middleware.http.request.incoming import Fields, Incoming, Unreadable
-from acl_middleware.http.request.inputs import Input, Steps, declared_in, need_body
 from acl_middleware.http.request.json_body import Inexact, JSONFields
+from acl_middleware.http.routing.inputs import Input, Steps, declared_in, need_body
 from acl_middleware.http.routing.plans import Plan
+from acl_middleware.http.routing.routes import CANONICAL
 from acl_middleware.names import quoted
 from acl_middleware.policy.requests import PathParameter, Pattern, Placeholder
-
-CANONICAL: Final = {
-    "int": re.compile(r"0|-?[1-9][0-9]{0,199}"),
-    "uuid": re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"),
-}
-"""The spellings that name one object whether or not the handler converts them."""
 
 _PARSED_INLINE: Final = 16 * 1024
 """Bytes of body that take less time to parse than to hand to a thread."""
@@ -56,7 +50,7 @@ class Parameters:
         incoming = self._incoming
         data = b"" if incoming.websocket else await incoming.body(limit)
         if not isinstance(data, bytes):
-            self._body = {"form": data}
+            self._body = data
             return
         kind, encoding = incoming.header("content-type"), incoming.header("content-encoding")
         arguments = data, kind, encoding, incoming.reads_empty_parts

@@ -292,4 +292,4 @@ def _overrules(plan: Plan, path: Path, rule: Rule) -> bool:
 def _inner(route: AppRoute, entry: Route) -> bool:
     """Whether an application that is mounted at the root, and so sees the same paths, checks the entry itself."""
     at_root = shape(route.path) == ("/", True)
-    return at_root and any(entry in guard._acl.policy.routes for guard in route.inner_guards)
+    return at_root and any(entry in policy.routes for policy in route.inner_policies)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Final
 
-from acl_middleware.http.request.inputs import Input, declared_in, need_body
+from acl_middleware.http.routing.inputs import Input, declared_in, need_body
 from acl_middleware.http.routing.routes import AppRoute, parameter_names
 from acl_middleware.policy.requests import PathParameter, Placeholder, Route, Rule
 from acl_middleware.policy.route_rules import reads_body
@@ -95,6 +95,9 @@ class Plan:
 
 
 UNMAPPED: Final = Plan(None, "the route is not mapped. Give it an entry under [routes], or give its view a @guard.")
+OVERRIDDEN: Final = Plan(
+    None, "the request asks to be run as another method. Install the method-override middleware in front of the guard."
+)
 
 
 @dataclass(slots=True)

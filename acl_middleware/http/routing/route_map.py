@@ -6,22 +6,15 @@ So a request matches only if every common router would read it the same way. Any
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Final
 from uuid import UUID
 
 from werkzeug.exceptions import HTTPException
 from werkzeug.routing import BaseConverter, Map, MapAdapter, Rule
 
-from acl_middleware.acl import ACL
-from acl_middleware.errors import InvalidInputError
-from acl_middleware.http.guards import Guard
-from acl_middleware.http.pipeline import Settings
-from acl_middleware.http.request.incoming import Incoming
-from acl_middleware.http.request.overrides import OVERRIDDEN, overriding_methods
-from acl_middleware.http.request.parameters import CANONICAL
 from acl_middleware.http.routing.plans import Plan
-from acl_middleware.http.routing.routes import ANY_METHOD, WEBSOCKET, AppRoute, shape, spell
+from acl_middleware.http.routing.routes import ANY_METHOD, CANONICAL, WEBSOCKET, shape, spell
 from acl_middleware.policy.requests import Route
 
 Match = tuple[Plan, dict[str, Any] | None]
@@ -31,11 +24,6 @@ NO_ENTRY: Final = Plan(None, "the route is not mapped: no entry under [routes] m
 UNCLEAR: Final = Plan(None, "routers differ on which route this path leads to.")
 
 _UNCLEAR_PATH: Final = re.compile(r"//|/\.\.?(?:/|$)|[\x00-\x1f\x7f\ud800-\udfff\ufffd]")
-
-_LINKS: Final = ("app", "application", "wsgi_app", "asgi_app", "__self__", "__wrapped__")
-"""The attributes in which middlewares customarily keep what they wrap."""
-
-_LAYERS: Final = 100
 
 
 class _Int(BaseConverter):
@@ -65,14 +53,8 @@ class _Path(BaseConverter):
     part_isolating = False
 
 
-class MapGuard(Guard):
-    """The guard of a generic middleware."""
-
-    def __init__(self, acl: ACL, settings: Settings, app: object, *, asynchronous: bool) -> None:
-        super().__init__(acl, settings, asynchronous=asynchronous)
-        self._packages = {str(cls.__module__).partition(".")[0] for each in layers(app) for cls in type(each).__mro__}
-        """Those that the application is made of, as far as its wrappers show."""
-        entries = acl.policy.routes
+class RouteMap:
+    def __init__(self, entries: Sequence[Route]) -> None:
         plans = {entry.key: Plan.of_entry(entry) for entry in entries}
         self._widths = {plans[entry.key]: _width(entry) for entry in entries}
         wide = [entry for entry in entries if ANY_METHOD in entry.methods]
@@ -86,22 +68,8 @@ class MapGuard(Guard):
         self._other = _router(wide, plans)
         self._websocket = _router([entry for entry in entries if WEBSOCKET in entry.methods], plans)
 
-    def _routes(self) -> Sequence[AppRoute]:
-        raise InvalidInputError(
-            "WSGIMiddleware and ASGIMiddleware cannot list an application's routes; only protect() can."
-        )
-
-    def _locate(self, incoming: Incoming, path: str) -> Plan:
-        """Find the plan for a path below the application's root, and give the request its path parameters."""
-        incoming.reads_empty_parts = not self._packages.isdisjoint(("django", "flask", "quart"))
-        plan, incoming.values = self._find(incoming.method, incoming.websocket, path)
-        if plan.rule is not None and not incoming.websocket:
-            for method in overriding_methods(incoming):
-                if self._find(method, False, path)[0] is not plan:
-                    return OVERRIDDEN
-        return plan
-
-    def _find(self, method: str, websocket: bool, path: str) -> tuple[Plan, dict[str, Any]]:
+    def find(self, method: str, websocket: bool, path: str) -> tuple[Plan, dict[str, Any]]:
+        """The plan for a path below the application's root, and the path's parameters."""
         path = path or "/"
         if not path.startswith("/") or _UNCLEAR_PATH.search(path):
             return UNCLEAR, {}
@@ -115,16 +83,6 @@ class MapGuard(Guard):
             if rival.rule not in (None, plan.rule) and self._widths[rival] < self._widths[plan]:
                 return UNCLEAR, {}
         return plan, values
-
-
-def layers(app: object) -> Iterator[object]:
-    """An application and whatever it wraps, outermost first."""
-    found = [app]
-    for layer in found:
-        yield layer
-        inner = [getattr(layer, link, None) for link in _LINKS]
-        if len(found) < _LAYERS:
-            found += [each for each in inner if each is not None and not any(each is seen for seen in found)]
 
 
 def _width(entry: Route) -> tuple[int, ...]:

@@ -5,14 +5,21 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Final
 
-from acl_middleware.http.request.inputs import Inputs
 from acl_middleware.http.routing.decorator import Stray
+from acl_middleware.http.routing.inputs import Inputs
+from acl_middleware.policy import Policy
 from acl_middleware.policy.requests import PathParameter
 
 ANY_METHOD: Final = "*"
 WEBSOCKET: Final = "WS"
+
+CANONICAL: Final = {
+    "int": re.compile(r"0|-?[1-9][0-9]{0,199}"),
+    "uuid": re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"),
+}
+"""The spellings that name one object whether or not the handler converts them."""
 
 Path = tuple[str | PathParameter, ...]
 Shape = tuple[str | bool, ...]
@@ -47,7 +54,7 @@ class AppRoute:
     """Whether OPTIONS is answered for the view by a decorator of its own."""
     inputs: Inputs | None = None
     strays: tuple[Stray, ...] = ()
-    inner_guards: tuple[Any, ...] = ()
+    inner_policies: tuple[Policy, ...] = ()
     """Those of the protected applications within an opaque route."""
 
     @property

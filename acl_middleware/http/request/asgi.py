@@ -6,8 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping, MutableMapping
 from typing import Any
 from urllib.parse import unquote
 
-from acl_middleware.http.guards import GUARD_KEY, Guard, Trial
-from acl_middleware.http.request.incoming import Incoming, Unreadable
+from acl_middleware.http.request.incoming import Incoming, Trial, Unreadable
 from acl_middleware.http.routing.routes import WEBSOCKET
 
 Scope = MutableMapping[str, Any]
@@ -63,12 +62,11 @@ class Tape:
 
 
 class ASGIIncoming(Incoming):
-    def __init__(self, guard: Guard, scope: Scope, receive: Receive, values: Mapping[str, Any]) -> None:
+    def __init__(self, scope: Scope, receive: Receive, values: Mapping[str, Any], max_body: int) -> None:
         self.request = self.carrier = scope
         self.values = values
         self.websocket = scope["type"] == "websocket"
-        self.tape = Tape(receive, guard._pipeline.max_body)
-        scope[GUARD_KEY] = guard
+        self.tape = Tape(receive, max_body)
 
     @property
     def method(self) -> str:
