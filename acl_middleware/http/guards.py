@@ -38,9 +38,8 @@ class Audit:
     """The keys of the entries that fit no route."""
 
     def __str__(self) -> str:
-        return (
-            "\n".join(_findings(self.unmapped, self.unused)) or "Every route is mapped, and every entry fits a route."
-        )
+        findings = _findings(self.unmapped, self.unused)
+        return "\n".join(findings) or "Every route is mapped, and every entry fits a route."
 
 
 class Guard:

@@ -347,3 +347,15 @@ def test_a_view_may_raise_the_limit_on_a_body_that_was_checked(app):
     form = {"content-type": "application/x-www-form-urlencoded"}
     statuses = [app.status(f"POST /{limit}", "bob", form, body=b"id=7&text=" + b"x" * 50) for limit in (100, 20, 0)]
     assert statuses == [200, 413, 413]
+
+
+def test_json_that_was_parsed_before_the_check_is_checked_as_the_view_gets_it(app):
+    @app.before_request
+    def lower_the_keys():
+        flask.request.json.update({key.lower(): value for key, value in flask.request.json.items()})
+
+    app.view("/show", methods=["POST"])
+    app.guarded({"POST /show": {"action": "display", "object": "doc:{json.id}"}})
+    headers = {"content-type": "application/json"}
+    bodies = [b'{"ID": 7}', b'{"id": 7, "ID": 8}', b'{"id": 7.0}', b'{"id": true}']
+    assert [app.status("POST /show", "bob", headers, body=body) for body in bodies] == [200, 403, 400, 400]
