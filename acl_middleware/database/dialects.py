@@ -14,7 +14,10 @@ from typing import Final
 from acl_middleware.errors import InvalidInputError
 
 MARIADB_COLLATION: Final = "utf8mb4_nopad_bin"
-"""MariaDB's other collations fold letter case or accents, or ignore trailing spaces."""
+MYSQL_COLLATION: Final = "utf8mb4_0900_bin"
+"""Their other collations fold letter case or accents, or ignore trailing spaces."""
+_EXACT: Final = f"COLLATE /*M! {MARIADB_COLLATION} */ /*!80017 {MYSQL_COLLATION} */"
+"""Each server reads only its own comment. A mysql:// URL does not say which of them will answer."""
 
 to_json: Final = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
@@ -129,10 +132,12 @@ class _PostgreSQL(Dialect):
 
 
 class _MariaDB(Dialect):
+    """And MySQL."""
+
     repeats_recursion = False  # each mention doubles the time to prepare the statement
 
     def unpacked(self, parameter: str, length: int = 402) -> str:
-        column = f"value VARCHAR({length}) CHARACTER SET utf8mb4 COLLATE {MARIADB_COLLATION} PATH '$'"
+        column = f"value VARCHAR({length}) CHARACTER SET utf8mb4 {_EXACT} PATH '$'"
         return f"SELECT value FROM JSON_TABLE({parameter}, '$[*]' COLUMNS ({column})) AS acl_unpacked"
 
     def follow(self, table: str, alias: str, condition: str, *, outer: bool = False) -> str:
@@ -145,7 +150,7 @@ class _MariaDB(Dialect):
         return f"CAST({value} AS CHAR CHARACTER SET utf8mb4)"
 
     def joined(self, parts: Iterable[str]) -> str:
-        return f"CONVERT(CONCAT({', '.join(parts)}) USING utf8mb4) COLLATE {MARIADB_COLLATION}"
+        return f"CONVERT(CONCAT({', '.join(parts)}) USING utf8mb4) {_EXACT}"
 
 
 _DIALECTS: Final = {"sqlite": Dialect(), "postgresql": _PostgreSQL(), "mysql": _MariaDB(), "mariadb": _MariaDB()}
@@ -155,5 +160,5 @@ def dialect_named(name: str) -> Dialect:
     if name == "default":  # str(statement)
         return _DIALECTS["sqlite"]
     if name not in _DIALECTS:
-        raise InvalidInputError(f"The store runs on SQLite, PostgreSQL and MariaDB, not on {name}.")
+        raise InvalidInputError(f"The store runs on SQLite, PostgreSQL, MariaDB and MySQL, not on {name}.")
     return _DIALECTS[name]

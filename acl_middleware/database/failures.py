@@ -14,14 +14,14 @@ from acl_middleware.names import printable
 
 MIGRATE: Final = "Run acl.migrate(), or the command `acl migrate`."
 
-# PostgreSQL's codes, MariaDB's numbers, and the words that SQLite's messages begin with.
+# PostgreSQL's codes, MariaDB's and MySQL's numbers, and the words that SQLite's messages begin with.
 _MISSING_TABLE: Final = ("42P01", 1146, "no such table")
 _MISSING_COLUMN: Final = ("42703", 1054, "no such column")
 _FORBIDDEN: Final = ("42501", 1044, 1142)
 _READ_ONLY: Final = ("25006", 1290, 1792, "attempt to write a readonly database")
 _FULL: Final = ("53100", 1021, 1114, "database or disk is full")
 _UNWRITTEN: Final = ("disk I/O error",)
-_LOCKED: Final = ("55P03", 1205, "database is locked")
+_LOCKED: Final = ("55P03", 1205, 3024, "database is locked")
 _LOST_A_RACE: Final = ("40001", "40P01", 1020, 1213)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Final
 
 from sqlalchemy import Engine
 
+from acl_middleware.database import galera
 from acl_middleware.database.connections import Link
 from acl_middleware.errors import InvalidInputError, StoreError
 from acl_middleware.names import quoted
@@ -47,6 +48,7 @@ class Server:
             elif several:  # another client may leave its search_path on a server connection
                 self.may_vary = True
         elif self._engine.name != "sqlite":
+            galera.read_causally(self._engine.dialect, link.rows)
             read_only, place = link.rows("SELECT @@read_only, DATABASE()")[0]
             if read_only not in (0, "OFF") and not self._warned:
                 self._warned = True

@@ -127,8 +127,6 @@ def _only_migrator(connection: Connection) -> Iterator[None]:
     if connection.dialect.name in ("postgresql", "sqlite"):
         yield
         return
-    if not getattr(connection.dialect, "is_mariadb", False):
-        raise StoreError("The store runs on SQLite, PostgreSQL and MariaDB. This server is MySQL.")
     if not connection.scalar(text(f"SELECT GET_LOCK({_MARIADB_LOCK}, 3600)")):
         raise StoreError("Another process has been migrating the ACL tables for an hour.")
     try:

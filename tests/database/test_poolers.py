@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 from sqlalchemy import create_engine, text
+from sqlalchemy.engine.default import DefaultDialect
 from sqlalchemy.ext.asyncio import create_async_engine
 
 from acl_middleware import ACL, StoreError
@@ -60,7 +61,7 @@ def test_a_search_path_that_another_client_left_behind_is_refused():
 
 
 def test_a_read_only_mariadb_is_warned_of_once(caplog):
-    server = Server(SimpleNamespace(name="mariadb", get_execution_options=dict), "acl_state")
+    server = Server(SimpleNamespace(name="mariadb", dialect=DefaultDialect(), get_execution_options=dict), "acl_state")
     for read_only, warnings in ((0, 0), ("OFF", 0), (1, 1), ("ON", 1)):
         server.examine(SimpleNamespace(rows=lambda _, answer=read_only: [(answer, "app")]), locate=True)
         assert caplog.text.count("If it is a replica") == warnings

@@ -5,6 +5,7 @@ import uuid
 from contextlib import contextmanager
 
 from sqlalchemy import NullPool, create_engine, make_url
+from sqlalchemy.exc import DBAPIError
 
 from tests.support.needs import need
 
@@ -13,6 +14,7 @@ ASYNC_DRIVERS = {"sqlite": "aiosqlite", "postgresql": "asyncpg", "mysql": "aiomy
 
 _urls = map(make_url, os.environ.get("ACL_TEST_DATABASE_URLS", "").replace(",", " ").split())
 SERVERS = {url.get_backend_name().replace("mysql", "mariadb"): url for url in _urls}
+"""A MySQL server takes the place of MariaDB, also in the names of the tests."""
 
 
 @contextmanager
@@ -37,10 +39,11 @@ def scratch(name, folder):
 def _disconnect_all(connection, database):
     ids = connection.exec_driver_sql("SELECT id FROM information_schema.processlist WHERE db = %s", (database,))
     for (connection_id,) in ids.all():
-        # Error 1094 is a connection that has just closed by itself.
-        connection.exec_driver_sql(
-            f"BEGIN NOT ATOMIC DECLARE CONTINUE HANDLER FOR 1094 BEGIN END; KILL {connection_id}; END"
-        )
+        try:
+            connection.exec_driver_sql(f"KILL {connection_id}")
+        except DBAPIError as error:
+            if error.orig.args[0] != 1094:  # it has just closed by itself
+                raise
 
 
 def async_url(url, driver=None):
