@@ -306,8 +306,11 @@ class Database:
         elif locked and connection.dialect.name == "postgresql":
             connection.exec_driver_sql(f"SET LOCAL lock_timeout = {min(math.ceil(self.timeout * 1000), 2**31 - 1)}")
             connection.exec_driver_sql(lock).all()
-        elif locked:
+        elif locked and getattr(connection.dialect, "is_mariadb", False):
             connection.exec_driver_sql(f"{lock} WAIT {math.ceil(self.timeout)}").all()
+        elif locked:  # MySQL has no WAIT
+            limit = f"/*+ MAX_EXECUTION_TIME({math.ceil(self.timeout) * 1000}) */"
+            connection.exec_driver_sql(lock.replace("SELECT", f"SELECT {limit}")).all()
 
 
 def require_transaction(connection: Connection) -> None:
