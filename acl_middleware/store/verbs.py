@@ -129,6 +129,15 @@ class Verbs(ABC, Generic[R]):
         """Remove a party, with all that it holds and belongs to."""
         return self._change("remove_party", self._party(party))
 
+    def rename_party(self, party: object, to: object) -> R:
+        """Give a user, group or role another name, in all that is stored. The new name must not be in use."""
+        old = self._party(party, ("user", "group", "role"))
+        return self._change("rename_party", old, self._party(to, (old.partition(":")[0],), "new name"))
+
+    def rename_action(self, action: str, to: str) -> R:
+        """Carry an action's grants, denies and template over to the name that the policy now has for it."""
+        return self._change("rename_action", _name(action, "An action"), _name(to, "An action"))
+
     def set_template(self, action: str, template: Mapping[str, Iterable[str]]) -> R:
         """Set the grants that an action hands out. The party `creator` stands for the object's creator."""
         if not isinstance(template, Mapping):

@@ -78,19 +78,18 @@ class Vocabulary:
 
     def template(self, action: Action) -> Template | None:
         """The nearest one along the chain."""
-        for spelling in action.spellings:
-            if stored := self.templates.get((spelling,)):
-                found: Template = json.loads(stored[0])
-                return found
-        return None
+        return next(filter(None, map(self.own_template, action.spellings)), None)
+
+    def own_template(self, action: str) -> Template:
+        stored = self.templates.get((action,))
+        return json.loads(stored[0]) if stored else {}
 
     def put_template(self, action: str, template: Template) -> bool:
         return self.templates.put((action,), (to_json(dict(sorted(template.items()))),) if template else None)
 
-    def remove_from_templates(self, party: str) -> bool:
+    def remove_from_templates(self, party: str) -> None:
         self.templates.flush()
         stored = {action: json.loads(entries) for action, entries in self._sql.rows(select(templates))}
         holding = [action for action, template in stored.items() if template.pop(party, None)]
         for action in holding:
             self.put_template(action, stored[action])
-        return bool(holding)

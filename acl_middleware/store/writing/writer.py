@@ -1,4 +1,7 @@
-"""What each verb does to the tables. A write that changes nothing leaves no trace."""
+"""What each verb does to the tables. A write that changes nothing leaves no trace.
+
+Each line of the history gets, under `BEFORE`, the steps that would bring back what it replaced or removed.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +16,13 @@ from acl_middleware.errors import ACLError, ConflictError, InvalidInputError
 from acl_middleware.names import ANY_CONTROLLER, CREATOR, SITE, quoted
 from acl_middleware.policy.model import Policy
 from acl_middleware.store import instants, tables
+from acl_middleware.store.history import BEFORE
 from acl_middleware.store.verbs import DEFAULT_PARENT, Change
+from acl_middleware.store.writing import removed, renaming
 from acl_middleware.store.writing.buffer import Buffer
 from acl_middleware.store.writing.ledger import Ledger
 from acl_middleware.store.writing.nesting import Nesting
+from acl_middleware.store.writing.removed import Step
 from acl_middleware.store.writing.sql import Sql, batches
 from acl_middleware.store.writing.tree import Stored, Tree
 from acl_middleware.store.writing.vocabulary import Template, Vocabulary
@@ -44,7 +50,7 @@ class Writer:
         names its own parent."""
 
     def use(self, policy: Policy) -> None:
-        """Authorizer the changes that follow by another ACL's policy."""
+        """Judge the changes that follow by another ACL's policy."""
         if policy is not self.policy:
             self.flush()
             self.policy, self.vocabulary = policy, Vocabulary(self.sql, policy)
@@ -116,16 +122,19 @@ class Writer:
     def move(self, name: str, parent: str) -> None:
         obj, above = self.tree.get(name), self.tree.get(parent)
         if obj.parent_id != above.id:
+            before = [("move", name, self.tree.name_of(obj.parent_id))]
             self.tree.relink(obj, above.id, obj.inherit)
             self.ledger.touch_object(name)
-            self.ledger.record("move", None, name, {"parent": parent})
+            self.ledger.record("move", None, name, {"parent": parent, BEFORE: before})
 
     def set_inherit(self, name: str, inherit: bool) -> None:
         obj = self.tree.get(name)
         if obj.inherit != inherit:
             self.tree.relink(obj, obj.parent_id, inherit)
             self.ledger.touch_object(name)
-            self.ledger.record("set_inherit", None, name, {"inherit": inherit})
+            self.ledger.record(
+                "set_inherit", None, name, {"inherit": inherit, BEFORE: [("set_inherit", name, not inherit)]}
+            )
 
     def remove_object(self, name: str, recursive: bool) -> None:
         if obj := self.tree.find(name):
@@ -143,12 +152,13 @@ class Writer:
             if role not in self.policy.roles:
                 self.remove_party(role)
         self.flush()
+        before = removed.of_objects(self.sql, doomed)
         self.tree.remove(doomed)
         self._forget()
-        for obj in doomed:
+        for obj in sorted(doomed, key=lambda obj: -obj.depth):  # read backwards, a parent comes before its children
             self.provisional.pop(obj.name, None)
             self.ledger.touch_object(obj.name)
-            self.ledger.record("remove_object", None, obj.name)
+            self.ledger.record("remove_object", None, obj.name, {BEFORE: before[obj.id]})
 
     # Permissions on objects
 
@@ -173,9 +183,11 @@ class Writer:
                 self._put_entry(party, other, obj, None)
 
     def define_access_type(self, name: str, parts: Sequence[str]) -> None:
+        old = self.vocabulary.access_types.get(name)
         if self.vocabulary.define_access_type(name, parts):
+            before = [] if old is None else [("define_access_type", name, old)]
             self.ledger.touch_everything()
-            self.ledger.record("define_access_type", details={"name": name, "permissions": parts})
+            self.ledger.record("define_access_type", details={"name": name, "permissions": parts, BEFORE: before})
 
     # Templates
 
@@ -184,8 +196,13 @@ class Writer:
         for party, permissions in template.items():
             for permission in permissions:
                 self._check_entry(party, permission)
-        if self.vocabulary.put_template(qualified, template):
-            self.ledger.record("set_template", details={"action": qualified, "template": template})
+        self.put_template(qualified, template)
+
+    def put_template(self, action: str, template: Template) -> None:
+        old = self.vocabulary.own_template(action)
+        if self.vocabulary.put_template(action, template):
+            before = [("set_template", action, old)] if old else []
+            self.ledger.record("set_template", details={"action": action, "template": template, BEFORE: before})
 
     def apply_template(self, name: str, action: str) -> None:
         found = self.vocabulary.template_action(action, self.policy.controller_of(name))
@@ -194,7 +211,7 @@ class Writer:
             raise ConflictError(
                 f"{found.qualified!r} has no template. Set one: acl.set_template({found.qualified!r}, ...)."
             )
-        self.ledger.record("apply_template", None, name, {"action": found.qualified})
+        self.ledger.record("apply_template", None, name, {"action": found.qualified, BEFORE: []})
         wanted = _from_template(template, obj.creator)
         for party, permission in self._own_grants(obj):
             if (party, permission) not in wanted:
@@ -218,27 +235,42 @@ class Writer:
             self._check_action(party, action)
 
     def put_action(self, verb: str, party: str, action: str, values: tuple[bool, int | None] | None) -> bool:
+        old = self.action_grants.get((party, action))
         changed = self.action_grants.put((party, action), values)
         if changed:
+            before = old and ("deny_action" if old[0] else "grant_action", party, action, old[1])
             self.ledger.touch_party(party)
-            self.ledger.record(verb, party, None, _details("action", action, values[1] if values else None))
+            self.ledger.record(verb, party, None, _details("action", action, values[1] if values else None, before))
         return changed
+
+    def rename_action(self, old: str, new: str) -> None:
+        old, new = old if "::" in old else f"*::{old}", self.policy.action(new).qualified
+        self.flush()
+        renamed = renaming.rename_action(self.sql, self.policy, old, new)
+        if renamed.changed:
+            self._start_afresh()
+            before = [] if renamed.merged else [("rename_action", new, old)]
+            self.ledger.record("rename_action", details={"action": old, "to": new, BEFORE: before})
 
     # Groups and roles
 
     def add_member(self, group: str, member: str, expires: int | None) -> None:
         if member.startswith("group:"):
             self.nesting.add(group, member, expires)
+        old = self.members.get((member, group))
         if self.members.put((member, group), (expires,)):
+            before = old and ("add_member", group, member, *old)
             self.ledger.touch_party(member)
-            self.ledger.record("add_member", member, None, _details("group", group, expires), group)
+            self.ledger.record("add_member", member, None, _details("group", group, expires, before), group)
 
     def remove_member(self, group: str, member: str) -> None:
-        if self.members.put((member, group), None):
+        if old := self.members.get((member, group)):
+            self.members.put((member, group), None)
             if member.startswith("group:"):
                 self.nesting.remove(group, member)
             self.ledger.touch_party(member)
-            self.ledger.record("remove_member", member, None, _details("group", group, None), group)
+            before = ("add_member", group, member, *old)
+            self.ledger.record("remove_member", member, None, _details("group", group, None, before), group)
 
     def assign(self, party: str, role: str, name: str, expires: int | None) -> None:
         self.vocabulary.check_party(role)
@@ -258,7 +290,7 @@ class Writer:
             self.remove_party(role)
             self.vocabulary.roles.put((role,), (obj.id,))
             self.ledger.touch_object(name)
-            self.ledger.record("define_role", role, name)
+            self.ledger.record("define_role", role, name, {BEFORE: []})
         elif stored[0] != obj.id:
             where = quoted(self.tree.name_of(stored[0]))
             raise ConflictError(f"{quoted(role)} is already defined on {where}, and a role is defined once.")
@@ -267,21 +299,31 @@ class Writer:
         if party in self.policy.roles:
             raise ConflictError(f"{quoted(party)} is declared in the policy and cannot be removed at run time.")
         self.flush()
-        names = ("party", "group_name", "role")
-        holding = (tables.grants, tables.action_grants, tables.members, tables.assignments, tables.roles)
-        columns = [table.c[name] for table in holding for name in names if name in table.c]
-        removed = sum(self.sql.run(column.table.delete().where(column == party)) for column in columns)
-        if party.startswith("user:"):
+        if not (before := removed.of_party(self.sql, party)):
+            return
+        for column in renaming.party_columns():
+            self.sql.run(column.table.delete().where(column == party))
+        if any(step[0] == "set_creator" for step in before):
             # Whoever gets the id next must not be taken for the creator.
-            removed += self.sql.run(
-                tables.objects.update().where(tables.objects.c.creator == party).values(creator=None)
-            )
-            self.tree.forget()
+            self.sql.run(tables.objects.update().where(tables.objects.c.creator == party).values(creator=None))
+        self._start_afresh()
+        self.vocabulary.remove_from_templates(party)
+        self.ledger.record("remove_party", party, details={BEFORE: before})
+
+    def rename_party(self, old: str, new: str) -> None:
+        self.flush()
+        renamed = renaming.rename_party(self.sql, self.policy, self.vocabulary, old, new)
+        if renamed.changed:
+            self._start_afresh()
+            before = [] if renamed.merged else [("rename_party", new, old)]
+            self.ledger.record("rename_party", old, None, {"to": new, BEFORE: before}, new)
+
+    def _start_afresh(self) -> None:
+        """After statements that changed rows all over the tables."""
+        self.tree.forget()
         self._forget()
         self.nesting = Nesting(self.sql)
-        if self.vocabulary.remove_from_templates(party) or removed:
-            self.ledger.touch_everything()
-            self.ledger.record("remove_party", party)
+        self.ledger.touch_everything()
 
     def _buffers(self) -> tuple[Buffer, ...]:
         vocabulary = self.vocabulary
@@ -314,19 +356,24 @@ class Writer:
         return self.policy.action(action).qualified
 
     def _put_entry(self, party: str, permission: str, obj: Stored, values: tuple[bool, int | None] | None) -> bool:
+        old = self.grants.get((obj.id, party, permission))
         changed = self.grants.put((obj.id, party, permission), values)
         if changed:
+            before = old and ("deny" if old[0] else "grant", party, permission, obj.name, old[1])
             verb, expires = ("revoke", None) if values is None else ("deny" if values[0] else "grant", values[1])
             self.ledger.touch_object(obj.name)
-            self.ledger.record(verb, party, obj.name, _details("permission", permission, expires))
+            self.ledger.record(verb, party, obj.name, _details("permission", permission, expires, before))
         return changed
 
     def _put_assignment(self, verb: str, party: str, role: str, name: str, values: tuple[int | None] | None) -> bool:
-        changed = self.assignments.put((self.tree.get(name).id, party, role), values)
+        key = (self.tree.get(name).id, party, role)
+        old = self.assignments.get(key)
+        changed = self.assignments.put(key, values)
         if changed:
+            before = old and ("assign", party, role, name, *old)
             self.ledger.touch_object(name)
             self.ledger.touch_party(party)
-            self.ledger.record(verb, party, name, _details("role", role, values[0] if values else None), role)
+            self.ledger.record(verb, party, name, _details("role", role, values[0] if values else None, before), role)
         return changed
 
     def _own_grants(self, obj: Stored, *conditions: Any) -> Sequence[Any]:
@@ -368,5 +415,6 @@ def _placement(parent: str, inherit: bool, via: str | None) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _details(key: str, name: str, expires: int | None) -> str:
-    return to_json({key: name} | ({} if expires is None else {"expires": instants.to_datetime(expires).isoformat()}))
+def _details(key: str, name: str, expires: int | None, before: Step | None) -> str:
+    until = {} if expires is None else {"expires": instants.to_datetime(expires).isoformat()}
+    return to_json({key: name, **until, BEFORE: [before] if before else []})
