@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Final
 
 from acl_middleware.acl import ACL, checker_of
@@ -18,6 +18,7 @@ from acl_middleware.http.request.incoming import Incoming, Trial, overriding_met
 from acl_middleware.http.routing.decorator import GUARD_ATTRIBUTE as GUARD_ATTRIBUTE
 from acl_middleware.http.routing.pairing import Pairing
 from acl_middleware.http.routing.plans import OVERRIDDEN, Plan
+from acl_middleware.http.routing.prefixes import reads_as_prefix
 from acl_middleware.http.routing.route_map import RouteMap
 from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import printable
@@ -36,10 +37,13 @@ class Audit:
     """The routes that have no entry and so are refused, as `GET /articles/{id:int}`."""
     unused: list[str]
     """The keys of the entries that fit no route."""
+    covered: dict[str, list[str]] = field(default_factory=dict)
+    """For the key of each prefix rule, such as `* /admin/**`, the routes that it decides."""
 
     def __str__(self) -> str:
-        findings = _findings(self.unmapped, self.unused)
-        return "\n".join(findings) or "Every route is mapped, and every entry fits a route."
+        covered = [printable(f"The prefix {key} covers {', '.join(routes)}.") for key, routes in self.covered.items()]
+        findings = _findings(self.unmapped, self.unused) or ["Every route is mapped, and every entry fits a route."]
+        return "\n".join([*covered, *findings])
 
 
 class Guard:
@@ -117,6 +121,12 @@ class MapGuard(AppGuard):
         self.map = RouteMap(acl.policy.routes)
         self.packages = {str(cls.__module__).partition(".")[0] for each in layers(app) for cls in type(each).__mro__}
         """Those that the application is made of, as far as its wrappers show."""
+        for entry in filter(reads_as_prefix, acl.policy.routes if app is not None else ()):
+            logger.warning(
+                "%s matches only that very path: WSGIMiddleware and ASGIMiddleware take no prefixes. "
+                "Write {rest:path} for the stars.",
+                printable(entry.key),
+            )
 
     def routes(self) -> Sequence[AppRoute]:
         raise InvalidInputError(
@@ -145,12 +155,16 @@ def layers(app: object) -> Iterator[object]:
 
 
 def audit_of(pairing: Pairing) -> Audit:
-    unmapped = [
-        f"{line.method} {line.path}" + (f" on {line.route.host}" if line.route and line.route.host else "")
-        for line in pairing.coverage()
-        if line.rule is None
-    ]
-    return Audit(list(dict.fromkeys(unmapped)), [entry.key for entry in pairing.unused()])
+    unmapped: dict[str, None] = {}
+    covered: dict[str, list[str]] = {}
+    prefixes = pairing.prefix_keys()
+    for line in pairing.coverage():
+        route = f"{line.method} {line.path}" + (f" on {line.route.host}" if line.route and line.route.host else "")
+        if line.rule is None:
+            unmapped[route] = None
+        elif line.origin in prefixes:
+            covered.setdefault(line.origin, []).append(route)
+    return Audit(list(unmapped), [entry.key for entry in pairing.unused()], covered)
 
 
 def _findings(unmapped: Sequence[str], unused: Sequence[str]) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from http import HTTPMethod
 
@@ -12,6 +12,7 @@ from acl_middleware.errors import PolicyError
 from acl_middleware.http.routing import unused_guards
 from acl_middleware.http.routing.decorator import Mark, Stray, mark_of, view_name
 from acl_middleware.http.routing.plans import UNMAPPED, Fence, Plan, Plans
+from acl_middleware.http.routing.prefixes import find_prefixes, outline
 from acl_middleware.http.routing.routes import (
     ANY_METHOD,
     WEBSOCKET,
@@ -62,6 +63,7 @@ class Pairing:
         self._plans: dict[AppRoute, dict[str, Plan]] = {route: {} for route in routes}
         self._used: set[str] = set()
         self._by_entry: dict[Slot, str] = {}
+        self._prefixes = find_prefixes(policy.routes, routes)
 
         marked = self._bind_marks()
         self._bind_entries([route for route in routes if not route.group])
@@ -70,7 +72,7 @@ class Pairing:
         self._bind_entries([route for route in routes if route.group and shape(route.path) not in taken])
         if complete:
             self._check_marks_against_entries(marked)
-        self._extend_groups()
+        self._extend_groups(skip=self._bind_prefixes())
         self._check_strays(marked)
         if complete:
             self._check_idle_entries()
@@ -87,6 +89,9 @@ class Pairing:
 
     def unused(self) -> list[Route]:
         return [entry for entry in self._policy.routes if entry.key not in self._used]
+
+    def prefix_keys(self) -> set[str]:
+        return {entry.key for prefix in self._prefixes for entry in prefix.entries.values()}
 
     def coverage(self) -> Iterator[Coverage]:
         for route in self._routes:
@@ -110,9 +115,7 @@ class Pairing:
         return [*sorted(methods - {WEBSOCKET}), *([WEBSOCKET] if route.websocket else [])]
 
     def _entry(self, route: AppRoute, method: str) -> Route | None:
-        entries = self._entries.get(shape(route.path), {}) if route.mappable else {}
-        named = entries.get("GET" if method == "HEAD" else method)
-        return named if named or method == WEBSOCKET else entries.get(ANY_METHOD)
+        return _for_method(self._entries.get(shape(route.path), {}) if route.mappable else {}, method)
 
     def _bind_marks(self) -> list[Slot]:
         marked = []
@@ -156,6 +159,30 @@ class Pairing:
                 )
                 for route in rivals:
                     self._plans[route][method] = plan
+
+    def _bind_prefixes(self) -> set[AppRoute]:
+        """Returns the routes for which a prefix is nearer than any mount that has a rule."""
+        claimed = set()
+        for route in self._routes:
+            prefix = next((prefix for prefix in self._prefixes if prefix.holds(route.path)), None)
+            mount = route.inside
+            while mount and not self._plans[mount]:
+                mount = mount.inside
+            if prefix is None or route.group or not route.mappable:
+                continue
+            if mount and len(outline(mount.path)) >= len(outline(prefix.below)):
+                continue
+            claimed.add(route)
+            own = self._plans[route]
+            plans: dict[str, Plan] = {}
+            unlisted = prefix.entries.keys() - {WEBSOCKET} if route.methods is None and ANY_METHOD not in own else ()
+            for method in {*self._methods(route), *unlisted} - own.keys():
+                if entry := _for_method(prefix.entries, method):
+                    if entry.key not in plans:
+                        plans[entry.key] = self._unless_shadowed(Plan.of_entry(entry, route, prefix.below), route)
+                    own[method] = plans[entry.key]
+                    self._used.add(entry.key)
+        return claimed
 
     def _unless_shadowed(self, plan: Plan, route: AppRoute) -> Plan:
         names = route.parameters
@@ -222,9 +249,10 @@ class Pairing:
     def _check_idle_entries(self) -> None:
         """A wide entry or mark must not quietly stand in for a stricter entry that names some of its paths."""
         mounts = {shape(route.path) for route in self._routes if route.group}
+        prefixes = self.prefix_keys()  # Their fences keep requests from a wider route.
         for entry in self._policy.routes:
             idle = entry.key not in self._used
-            if entry.rule.access == "public" or not (idle or shape(entry.path) in mounts):
+            if entry.rule.access == "public" or entry.key in prefixes or not (idle or shape(entry.path) in mounts):
                 continue
             for route in self._routes:
                 if route.group or not (covers(entry.path, route.path) or (idle and covers(route.path, entry.path))):
@@ -245,18 +273,23 @@ class Pairing:
             for entry in self._policy.routes
             if _names(entry, method) and shape(entry.path) not in elsewhere and not _inner(route, entry)
         ]
+        for prefix in self._prefixes:
+            if (entry := _for_method(prefix.entries, method)) and not _inner(route, entry):
+                claims += [(path, entry.rule, quoted(entry.key)) for path in (prefix.stem, prefix.below) if path]
         for other in neighbours:
             theirs = self._plans[other].get(method)
-            if theirs and theirs.rule and (other, method) not in self._by_entry and theirs.route is other:
+            if not theirs or theirs.prefix or (other, method) in self._by_entry:
+                continue
+            if theirs.rule and theirs.route is other:
                 claims.append((other.path, theirs.rule, f"the {theirs.origin}"))
         for path, rule, origin in claims:
             if _overrules(plan, path, rule) and covers(route.path, path):
                 exact = (route.opaque and not route.folder) or False not in shape(path)
                 yield Fence(pattern(path), pattern(path, r"[-+\s\d_.eE]+", re.IGNORECASE), exact, origin)
 
-    def _extend_groups(self) -> None:
+    def _extend_groups(self, skip: set[AppRoute]) -> None:
         for route in self._routes:  # A mount is listed before its routes.
-            if route.inside and (outer := self._plans[route.inside]):
+            if route.inside and route not in skip and (outer := self._plans[route.inside]):
                 own = self._plans[route]
                 unlisted = outer.keys() - {WEBSOCKET} if route.methods is None and ANY_METHOD not in own else ()
                 for method in {*self._methods(route), *unlisted} - own.keys():
@@ -270,6 +303,11 @@ class Pairing:
 
 def _named(method: str) -> str | None:
     return None if method in (ANY_METHOD, WEBSOCKET) else method
+
+
+def _for_method(entries: Mapping[str, Route], method: str) -> Route | None:
+    named = entries.get("GET" if method == "HEAD" else method)
+    return named if named or method == WEBSOCKET else entries.get(ANY_METHOD)
 
 
 def _names(entry: Route, method: str) -> bool:
@@ -286,7 +324,8 @@ def _overrules(plan: Plan, path: Path, rule: Rule) -> bool:
     """Whether a plan is wider than a path whose own rule may be stricter."""
     if plan.route is None or rule.access == "public" or rule == plan.rule:
         return False
-    return shape(plan.route.path) != shape(path) and covers(plan.route.path, path)
+    reach = plan.prefix or plan.route.path
+    return shape(reach) != shape(path) and covers(reach, path)
 
 
 def _inner(route: AppRoute, entry: Route) -> bool:

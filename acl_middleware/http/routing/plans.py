@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from acl_middleware.http.routing.inputs import Input, declared_in, need_body
-from acl_middleware.http.routing.routes import AppRoute, parameter_names
+from acl_middleware.http.routing.routes import AppRoute, Path, parameter_names
 from acl_middleware.policy.requests import PathParameter, Placeholder, Route, Rule
 from acl_middleware.policy.route_rules import reads_body
 
@@ -40,6 +40,8 @@ class Plan:
     serves: AppRoute | None = None
     """The route whose handler runs. It differs from `route` where a mount's entry covers it."""
     fences: Sequence[Fence] = ()
+    prefix: Path | None = None
+    """For the rule of a prefix: all the paths below that."""
     rivals: Mapping[str, Sequence[Input]] = field(init=False)
     """For a mount's parameter, the handler's parameters of that name that come from elsewhere."""
     public: bool = field(init=False)
@@ -81,11 +83,11 @@ class Plan:
         return self
 
     @classmethod
-    def of_entry(cls, entry: Route, route: AppRoute | None = None) -> Plan:
+    def of_entry(cls, entry: Route, route: AppRoute | None = None, prefix: Path | None = None) -> Plan:
         stated = [piece for piece in entry.path if isinstance(piece, PathParameter)]
-        names = parameter_names((route or entry).path)
+        names = parameter_names((route or entry).path)[: len(stated)]
         paired = {ours.name: PathParameter(name, ours.converter) for ours, name in zip(stated, names, strict=True)}
-        return cls(entry.rule, entry.key, paired, route)
+        return cls(entry.rule, entry.key, paired, route, prefix=prefix)
 
     @classmethod
     def of_mark(cls, rule: Rule, origin: str, route: AppRoute) -> Plan:

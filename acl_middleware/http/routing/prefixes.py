@@ -1,0 +1,48 @@
+"""Prefix rules, such as `"* /admin/**"`: one rule for the routes below a path that have none of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Final
+
+from acl_middleware.http.routing.routes import AppRoute, Path, joined, shape
+from acl_middleware.policy.requests import PathParameter, Route
+
+_SUFFIX: Final = "/**"
+
+
+@dataclass
+class Prefix:
+    stem: Path
+    """Without the final `/**`."""
+    entries: dict[str, Route] = field(default_factory=dict)
+    """By method."""
+
+    @property
+    def below(self) -> Path:
+        """The same paths, as a catch-all route spells them."""
+        return joined([*self.stem, "/", PathParameter("rest", "path")])
+
+    def holds(self, path: Path) -> bool:
+        return f"{outline(path)}/".startswith(f"{outline(self.stem)}/")
+
+
+def reads_as_prefix(entry: Route) -> bool:
+    return outline(entry.path).endswith(_SUFFIX)
+
+
+def find_prefixes(entries: Iterable[Route], routes: Sequence[AppRoute]) -> list[Prefix]:
+    """Longest first. A rule is no prefix if a route has its very path, stars and all."""
+    literal = {shape(route.path) for route in routes}
+    found: dict[str, Prefix] = {}
+    for entry in entries:
+        if reads_as_prefix(entry) and shape(entry.path) not in literal:
+            stem = joined([*entry.path[:-1], str(entry.path[-1]).removesuffix(_SUFFIX)])
+            found.setdefault(outline(stem), Prefix(stem)).entries.update(dict.fromkeys(entry.methods, entry))
+    return [found[text] for text in sorted(found, key=len, reverse=True)]
+
+
+def outline(path: Path) -> str:
+    """A path's shape as text, with one control code for each parameter."""
+    return "".join(piece if isinstance(piece, str) else chr(piece) for piece in shape(path))
