@@ -7,8 +7,7 @@ import math
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, ColumnElement, Engine
-from sqlalchemy.ext.asyncio import AsyncEngine
+from sqlalchemy import ColumnElement
 from sqlalchemy.orm import scoped_session
 from sqlalchemy.util import greenlet_spawn
 
@@ -16,8 +15,8 @@ from acl_middleware.checks import lists
 from acl_middleware.checks.checker import Checker
 from acl_middleware.checks.hooks import Context
 from acl_middleware.checks.lists import Who, filter_clause
-from acl_middleware.checks.principal import Options, Principal, actor_of, required
-from acl_middleware.database.database import Database
+from acl_middleware.checks.principal import Options, actor_of, required
+from acl_middleware.database.database import Source
 from acl_middleware.database.runners import BLOCKING, Runner, finish
 from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.rules import permissions_held
@@ -29,13 +28,13 @@ from acl_middleware.orm.sessions import AnySession, Staging, can_block, journal_
 from acl_middleware.orm.syncing import SyncReport
 from acl_middleware.policy import PolicySource, load_policy
 from acl_middleware.store.history import HistoryEntry, read_history
-from acl_middleware.store.store import Store
 from acl_middleware.store.transactions import AsyncTransaction, Transaction
 from acl_middleware.store.undeclared import log_undeclared
 from acl_middleware.store.verbs import Change, Verbs
 
 F = TypeVar("F", bound=Callable[..., Any])
-User = str | Principal | None
+User = Any
+"""`'user:alice'`, a `Principal`, an `Identity`, a row of the users' model, or None for the anonymous visitor."""
 
 
 class ACL(Verbs[None]):
@@ -47,8 +46,8 @@ class ACL(Verbs[None]):
 
     def __init__(
         self,
-        database: str | URL | Engine | AsyncEngine,
-        policy: PolicySource,
+        database: Source | None = None,
+        policy: PolicySource | None = None,
         *,
         cache_size: int = 200_000,
         timeout: float = 5,
@@ -57,13 +56,17 @@ class ACL(Verbs[None]):
             raise InvalidInputError(f"cache_size must be a whole number, 0 or more, not {quoted(cache_size)}.")
         if isinstance(timeout, bool) or not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
             raise InvalidInputError(f"timeout must be a number of seconds above 0, not {quoted(timeout)}.")
+        if policy is None:
+            raise InvalidInputError("An ACL needs a policy, as in ACL(engine, policy='policy.toml').")
         self.policy = load_policy(policy)
-        self._checker = Checker(Store(Database(database, timeout), self.policy, cache_size))
+        self._checker = Checker(self.policy, cache_size, timeout)
         super().__init__(self._checker.bindings)
         tracking.listen()
         self._blocking = AsyncACL(self._checker, BLOCKING)
         self.aio = AsyncACL(self._checker, self._checker.loop_runner)
         """The async versions of the methods that may read or write the database."""
+        if database is not None:
+            self.connect(database)
 
     # Asking
 
@@ -136,6 +139,10 @@ class ACL(Verbs[None]):
         return finish(self._blocking.sync(session))
 
     # Setting up
+
+    def connect(self, database: Source) -> None:
+        """Give the ACL its database, if it was made without one or has been closed."""
+        self._checker.connect(database)
 
     def hook(self, action: str, *, where: Callable[[Context, Any], Any] | None = None) -> Callable[[F], F]:
         """Register the hook of an action declared with `hook = true`. `where` is its form in SQL, for `filter`."""
@@ -269,7 +276,9 @@ class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
 
     async def close(self) -> None:
         self._checker.tracker.stop()
-        await self._runner.io(self._checker.store.database.close)
+        self._checker.may_connect = True
+        if store := self._checker.store_if_any():
+            await self._runner.io(store.database.close)
 
     def _submit(self, change: Change) -> Coroutine[Any, Any, None]:
         return self._checker.store.apply(self._runner, [change], actor_of())

@@ -6,16 +6,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from acl_middleware.acl import ACL
-from acl_middleware.checks.principal import Identity, Options, Principal
+from sqlalchemy import Connection, Engine
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from acl_middleware.acl import ACL, User, checker_of
+from acl_middleware.checks.principal import Identity, Options
+from acl_middleware.database.borrowed import borrow
 from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.guards import AppGuard
 from acl_middleware.http.inspection import find_guard, identity_of
 from acl_middleware.names import quoted
 from acl_middleware.policy import PolicySource
+from acl_middleware.store.store import Store
 
-__all__ = ["acting_as", "assert_allowed", "assert_refused", "assert_routes_covered", "memory_acl"]
+__all__ = ["acting_as", "assert_allowed", "assert_refused", "assert_routes_covered", "memory_acl", "override"]
 
 
 def memory_acl(policy: PolicySource) -> ACL:
@@ -39,9 +44,25 @@ def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
         pipeline.identify = original
 
 
-def assert_allowed(
-    acl: ACL, user: str | Principal | None, action: str, obj: Any = None, *, options: Options | None = None
-) -> Decision:
+@contextmanager
+def override(acl: ACL, database: Engine | AsyncEngine | Connection | AsyncConnection) -> Iterator[None]:
+    """Within the block, in all threads, the ACL uses this database, caches nothing and waits for no lease.
+
+    On a connection it writes in savepoints and never commits, so the test's rollback undoes its changes.
+    """
+    checker = checker_of(acl)
+    store = Store(borrow(database, checker.timeout), acl.policy, 0)
+    checker.tracker.serves(store.database.engine.url)
+    outer, checker.override = checker.override, store
+    try:
+        yield
+    finally:
+        checker.override = outer
+        if not store.database.is_async:  # an async engine's connections close with its dispose()
+            store.database.close()
+
+
+def assert_allowed(acl: ACL, user: User, action: str, obj: Any = None, *, options: Options | None = None) -> Decision:
     """Fail, with the explanation, unless `acl.check` allows it."""
     __tracebackhide__ = True
     decision = acl.check(user, action, obj, options=options)
@@ -50,9 +71,7 @@ def assert_allowed(
     return decision
 
 
-def assert_refused(
-    acl: ACL, user: str | Principal | None, action: str, obj: Any = None, *, options: Options | None = None
-) -> Decision:
+def assert_refused(acl: ACL, user: User, action: str, obj: Any = None, *, options: Options | None = None) -> Decision:
     """Fail, with the explanation, unless `acl.check` refuses it."""
     __tracebackhide__ = True
     decision = acl.check(user, action, obj, options=options)

@@ -6,17 +6,28 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
 from acl_middleware.checks.hooks import Context, Hooks
-from acl_middleware.checks.principal import UNLOADED, Options, Principal, actor_of, known_principal, state_of, view_of
+from acl_middleware.checks.principal import (
+    UNLOADED,
+    Identity,
+    Options,
+    Principal,
+    actor_of,
+    claim_of,
+    known_principal,
+    state_of,
+    view_of,
+)
+from acl_middleware.database.database import Database, Source
 from acl_middleware.database.runners import BLOCKING, LoopRunner, Runner, finish, is_async
 from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.engine.rules import Answers, HookNeeded, decide, decide_listed
-from acl_middleware.errors import InvalidInputError, PolicyError
+from acl_middleware.errors import InvalidInputError, PolicyError, StoreError
 from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, parse_party, quoted
 from acl_middleware.orm.bindings import Bindings
 from acl_middleware.orm.rows import RowLoader
 from acl_middleware.orm.trackers import Tracker
-from acl_middleware.policy.model import Action
+from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store.store import Store
 
 Rule = Callable[[Facts, Action, Answers], Decision]
@@ -25,36 +36,74 @@ Rule = Callable[[Facts, Action, Answers], Decision]
 class Checker:
     """The inside of an `ACL`. The adapters, the admin pages and the command get it from `checker_of`."""
 
-    def __init__(self, store: Store) -> None:
-        self.store = store
-        self.policy = store.policy
-        self.bindings = Bindings(self.policy)
-        self.tracker = Tracker(store, self.bindings, actor_of)
-        self.rows = RowLoader(store.database, self.bindings)
-        self.hooks = Hooks(self.policy)
+    def __init__(self, policy: Policy, cache_size: int, timeout: float) -> None:
+        self.policy = policy
+        self._cache_size = cache_size
+        self.timeout = timeout
+        self.find_store: Callable[[], Store] = _unconnected
+        """Raises `StoreError` if there is none."""
+        self.may_connect = True
+        self.override: Store | None = None
+        self.bindings = Bindings(policy)
+        self.tracker = Tracker(self.store_if_any, self.bindings, actor_of)
+        self.rows = RowLoader(self.bindings)
+        self.hooks = Hooks(policy)
         self.resolvers: dict[str, Callable[..., Any]] = {}
-        self.loop_runner = LoopRunner(store.database.engine)
+        self.loop_runner = LoopRunner(lambda: self.store.database.engine)
         self.object_name = self.bindings.name_of
         self._actions: dict[tuple[str, str], Action] = {}
         """By the target's prefix (`article:`; empty for SITE and ROOT) and the action as it was asked."""
 
+    @property
+    def store(self) -> Store:
+        return self.override or self.find_store()
+
+    def store_if_any(self) -> Store | None:
+        try:
+            return self.store
+        except StoreError:
+            return None
+
+    def open_store(self, database: Source) -> Store:
+        store = Store(Database(database, self.timeout), self.policy, self._cache_size)
+        self.tracker.serves(store.database.engine.url)
+        return store
+
+    def connect(self, database: Source) -> None:
+        if not self.may_connect:
+            raise InvalidInputError("This ACL already has a database. Call acl.close() before you give it another.")
+        store = self.open_store(database)
+        self.find_store, self.may_connect = lambda: store, False
+
+    @property
+    def is_async(self) -> bool:
+        """Whether blocking calls cannot work. False while there is no store."""
+        return (store := self.store_if_any()) is not None and store.database.is_async
+
     def blocking(self, instead: str) -> Runner:
-        if self.store.database.is_async:
+        if self.is_async:
             raise InvalidInputError(
                 f"This ACL runs on an async engine, so a blocking call cannot work: await {instead}()."
             )
         return BLOCKING
 
+    def user_id(self, user: object) -> object:
+        """What `identify` returned, with a row of the users' model replaced by its id."""
+        return user
+
     def claim(self, user: object) -> Claim:
-        if isinstance(user, Principal):
-            return state_of(user).claim()
-        return None if user is None else parse_party(user, ("user",), what="caller (None is the anonymous visitor)")
+        if type(user) is not str:
+            if isinstance(user, Principal):
+                return state_of(user).claim()
+            if user is None or isinstance(user, Identity):
+                return claim_of(user)
+        return parse_party(user, ("user",), what="caller (None is the anonymous visitor)")
 
     def principal(self, user: object) -> Principal:
         if isinstance(user, Principal):
             return user
         claim = self.claim(user)
-        return known_principal(self, claim.removeprefix("user:") if isinstance(claim, str) else None)
+        return known_principal(self, user.removeprefix("user:") if isinstance(user, str) else user if claim else None)
 
     def action_on(self, action: str, target: str, *, named: bool = True) -> Action:
         key = target[: target.find(":") + 1], action
@@ -107,7 +156,15 @@ class Checker:
     async def load_rows(self, runner: Runner, names: Sequence[str]) -> dict[str, Any]:
         if not any(map(self.has_row, names)):
             return {}
-        return await runner.io(self.rows.load, names, not runner.on_loop)
+        return await runner.io(self.rows.load, self.store.database, names, not runner.on_loop)
+
+    async def find(self, runner: Runner, controller: str, column: str, value: object) -> str | None:
+        """The object whose row has this value in a unique column."""
+        return await runner.io(self.rows.find, self.store.database, controller, column, str(value))
+
+
+def _unconnected() -> Store:
+    raise StoreError("This ACL has no database yet. Give it one with acl.connect(database).")
 
 
 class Asking:
@@ -182,7 +239,7 @@ class Asking:
         if self._rows is None:
             names = [name for name in self._given if self._at_hand(name) is UNLOADED]
             if self._runner.on_loop and not runner.on_loop:  # in a sync hook's thread, which has no session of its own
-                self._rows = self._checker.rows.load(names, False)
+                self._rows = self._checker.rows.load(self._checker.store.database, names, False)
             else:
                 self._rows = await self._checker.load_rows(runner, names)
         return self._rows.get(target)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from acl_middleware.checks.principal import Principal
+from acl_middleware.checks.principal import Principal, state_of
 from acl_middleware.database.runners import is_async
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.names import quoted, split_action, suggest
@@ -29,6 +29,11 @@ class Context:
         """The object's name. None in a `where` function, which speaks of many rows."""
         self.options = options
         self._load = load
+
+    @property
+    def request(self) -> Any:
+        """The request, if the hook runs for one. Otherwise None."""
+        return state_of(self.principal).request
 
     @property
     def object(self) -> Any:

@@ -55,6 +55,9 @@ class Identity:
         object.__setattr__(self, "groups", _vouched("group", groups))
         object.__setattr__(self, "roles", _vouched("role", roles))
 
+    def __acl_party__(self) -> str:
+        return "user:" + _bare_name(self.id, "A user id")
+
 
 def claim_of(identity: object) -> Claim:
     """What `identify` returned, checked and spelled as parties."""
@@ -78,6 +81,7 @@ class Answering(Protocol):
     @property
     def loop_runner(self) -> Runner: ...
     def blocking(self, instead: str) -> Runner: ...
+    def user_id(self, user: object) -> object: ...
     def has_row(self, name: str) -> bool: ...
     async def check(self, runner: Runner, user: object, action: str, obj: object, options: Any) -> Decision: ...
     async def actions(self, runner: Runner, user: object, obj: object, options: Any) -> set[str]: ...
@@ -92,6 +96,7 @@ class PrincipalState:
     checker: Answering
     identify: Callable[[Any], object]
     request: Any
+    """None outside a request."""
     identity: Any = UNLOADED
     claimed: Claim = UNLOADED
     object: Any = UNLOADED
@@ -110,7 +115,8 @@ class PrincipalState:
         return self.claimed
 
     def identified(self, identity: Any) -> None:
-        self.identity, self.claimed, self.request = identity, claim_of(identity), None
+        identity = self.checker.user_id(identity)
+        self.identity, self.claimed = identity, claim_of(identity)
 
 
 class Principal:
@@ -142,6 +148,13 @@ class Principal:
         self._state.claim()
         identity: Identity | UserId | None = self._state.identity
         return identity.id if isinstance(identity, Identity) else identity
+
+    @property
+    def identity(self) -> Identity | None:
+        """The caller as a plain value that pickles, for a background job. None for an anonymous caller."""
+        self._state.claim()
+        identity = self._state.identity
+        return identity if identity is None or isinstance(identity, Identity) else Identity(identity)
 
     @property
     def groups(self) -> frozenset[str]:
@@ -263,7 +276,7 @@ def state_of(principal: Principal) -> PrincipalState:
 
 def known_principal(checker: Answering, identity: object) -> Principal:
     """A principal for what `identify` would have returned."""
-    return Principal(PrincipalState(checker, lambda known: known, identity))
+    return Principal(PrincipalState(checker, lambda _: identity, None))
 
 
 def view_of(principal: Principal, target: str | None, **changes: Any) -> Principal:
@@ -297,6 +310,8 @@ def actor_of(given: object = None) -> str | None:
         return None
     if isinstance(actor, Principal):
         return actor.user or ANONYMOUS
+    if isinstance(actor, Identity):
+        return actor.__acl_party__()
     if not isinstance(actor, str) or key_problem(actor.removeprefix("user:")):
         raise InvalidInputError(f"An actor is a Principal, or a short text such as 'user:alice', not {quoted(actor)}.")
     return actor

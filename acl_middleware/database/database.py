@@ -25,6 +25,7 @@ from acl_middleware.database.servers import Server, refuse_translation
 from acl_middleware.errors import ACLError, InvalidInputError, StoreError
 
 T = TypeVar("T")
+Source = str | URL | Engine | AsyncEngine
 
 _LOCKED_TABLE: Final = "acl_state"
 
@@ -32,7 +33,10 @@ _LOCKED_TABLE: Final = "acl_state"
 class Database:
     """All methods block. On an async engine they run in a greenlet, through a `LoopRunner`."""
 
-    def __init__(self, source: str | URL | Engine | AsyncEngine, timeout: float) -> None:
+    leases = True
+    """Whether readers trust their cache for a lease, which writers then wait out."""
+
+    def __init__(self, source: Source, timeout: float) -> None:
         self._owned = isinstance(source, str | URL)
         if isinstance(source, str | URL):
             self.engine = open_engine(source, timeout)

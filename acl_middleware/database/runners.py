@@ -65,10 +65,8 @@ class Runner:
 class LoopRunner(Runner):
     on_loop = True
 
-    def __init__(self, engine: Engine) -> None:
-        self._async_engine: bool = engine.dialect.is_async
-        # aiosqlite's thread ends its statement anyway, and an interrupted connection may keep the file locked.
-        self._cancels = engine.dialect.name != "sqlite"
+    def __init__(self, engine: Callable[[], Engine]) -> None:
+        self._engine = engine
 
     async def io(self, work: Callable[..., T], *args: Any) -> T:
         return await self._start("acl-read", 15, work, *args)
@@ -88,8 +86,9 @@ class LoopRunner(Runner):
         await asyncio.shield(asyncio.wrap_future(future))
 
     def _start(self, name: str, threads: int, work: Callable[..., T], *args: Any) -> Awaitable[T]:
-        if self._async_engine:
-            return _in_own_task(work, *args, cancels=self._cancels)
+        if (dialect := self._engine().dialect).is_async:
+            # aiosqlite's thread ends its statement anyway, and an interrupted connection may keep the file locked.
+            return _in_own_task(work, *args, cancels=dialect.name != "sqlite")
         context = copy_context()
         context.run(QUEUED_AT.set, time.monotonic())
         return asyncio.wrap_future(_executor(os.getpid(), name, threads).submit(context.run, work, *args))

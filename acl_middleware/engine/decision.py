@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 from acl_middleware.engine.facts import Entry, Facts
 from acl_middleware.errors import ACLError
@@ -12,15 +12,31 @@ from acl_middleware.names import printable
 from acl_middleware.policy.model import Action, BeforeRule, Declaration
 
 Stage = Literal["route", "object", "root", "action", "restriction"]
+Reason = Literal["allowed", "unknown", "permission", "action", "restriction", "unmapped", "anonymous", "malformed"]
+
+_USUAL_REASONS: Final[dict[Stage, Reason]] = {
+    "route": "unmapped",
+    "object": "permission",
+    "action": "action",
+    "restriction": "restriction",
+}
 
 
 class Decision:
     """Truthy when allowed. Read-only, because one instance may answer many requests."""
 
-    __slots__ = ("_allowed", "_facts", "_lines", "_stage")
+    __slots__ = ("_allowed", "_facts", "_lines", "_reason", "_stage")
 
-    def __init__(self, allowed: bool, stage: Stage, lines: Callable[[], list[str]], facts: Facts | None = None) -> None:
+    def __init__(
+        self,
+        allowed: bool,
+        stage: Stage,
+        lines: Callable[[], list[str]],
+        facts: Facts | None = None,
+        reason: Reason | None = None,
+    ) -> None:
         self._allowed = allowed
+        self._reason = reason
         self._stage = stage
         self._lines = lines  # most decisions are never explained, so the text is made on demand
         self._facts = facts
@@ -34,6 +50,11 @@ class Decision:
         """The step that decided."""
         return self._stage
 
+    @property
+    def reason(self) -> Reason:
+        """One stable word for programs. It is never sent to a client."""
+        return "allowed" if self._allowed else self._reason or _USUAL_REASONS[self._stage]
+
     def explain(self) -> str:
         """A few plain lines: the entries that decided, or what is missing and the call that would supply it."""
         return "\n  ".join(map(printable, self._lines()))
@@ -45,7 +66,7 @@ class Decision:
         return f"<Decision {'allowed' if self._allowed else 'refused'}, stage={self._stage!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Decision, (self._allowed, self._stage, self._lines().copy)
+        return Decision, (self._allowed, self._stage, self._lines().copy, None, self._reason)
 
 
 def facts_of(decision: Decision) -> Facts | None:

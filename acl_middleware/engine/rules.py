@@ -26,7 +26,7 @@ class HookNeeded(Exception):
 def decide(facts: Facts, action: Action, answers: Answers) -> Decision:
     # 1. An unknown object is refused, whoever asks.
     if not facts.lineage:
-        return Decision(False, "object", partial(explain.unknown_object, facts, action), facts)
+        return Decision(False, "object", partial(explain.unknown_object, facts, action), facts, "unknown")
 
     # 2. A root role is allowed.
     roles = roles_held(facts)

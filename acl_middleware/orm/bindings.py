@@ -7,12 +7,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import BinaryExpression, BooleanClauseList, Column, inspect
+from sqlalchemy import (
+    BinaryExpression,
+    BooleanClauseList,
+    Column,
+    PrimaryKeyConstraint,
+    Table,
+    UniqueConstraint,
+    inspect,
+)
 from sqlalchemy.orm import MANYTOONE, ColumnProperty, InstanceState, Mapper, QueryableAttribute, RelationshipProperty
 from sqlalchemy.sql import operators
 
-from acl_middleware.errors import InvalidInputError
-from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, quoted
+from acl_middleware.errors import InvalidInputError, PolicyError
+from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, quoted, suggest
 from acl_middleware.orm.keys import KeyType
 from acl_middleware.policy.model import Policy
 
@@ -170,6 +178,20 @@ class Bindings:
     def covers(self, name: str) -> bool:
         return self.for_object(name) is not None
 
+    def spell_key(self, controller: str, text: str) -> str:
+        binding = self._by_controller.get(controller)
+        return binding.key.respell(text) if binding else text
+
+    def unique_column(self, controller: str, name: str) -> tuple[Binding, QueryableAttribute[Any]]:
+        """For a route's `by`."""
+        if (binding := self._by_controller.get(controller)) is None:
+            raise PolicyError(f"by = {quoted(name)} needs a model that is bound to {controller!r}. Call acl.bind.")
+        unique = unique_attributes(binding.mapper)
+        if name not in unique:
+            model = binding.mapper.class_.__name__
+            raise PolicyError(f"by = {quoted(name)} is not a unique column of {model}.{suggest(name, unique)}")
+        return binding, getattr(binding.mapper.class_, name)
+
     def name_of(self, obj: object) -> str:
         """An object's name, checked; for an instance of a bound model, spelled from its key."""
         if isinstance(obj, str):
@@ -210,6 +232,17 @@ def _only_equates_columns(condition: Any) -> bool:
     if not isinstance(condition, BinaryExpression) or condition.operator is not operators.eq:
         return False
     return isinstance(condition.left, Column) and isinstance(condition.right, Column)
+
+
+def unique_attributes(mapper: Mapper[Any]) -> list[str]:
+    """Those whose column alone tells rows apart."""
+    tables = [table for table in mapper.tables if isinstance(table, Table)]
+    keys: list[Any] = [
+        c for t in tables for c in t.constraints if isinstance(c, UniqueConstraint | PrimaryKeyConstraint)
+    ]
+    keys += [i for t in tables for i in t.indexes if i.unique and not any("where" in key for key in i.dialect_kwargs)]
+    alone = {column for key in keys if len(key.columns) == 1 for column in key.columns}
+    return [name for name, column in mapper.columns.items() if column in alone]
 
 
 def key_attributes(mapper: Mapper[Any]) -> tuple[str, ...]:

@@ -52,6 +52,7 @@ class Journal:
         self._progress = _Progress()
         self._savepoints: dict[object, tuple[int, _Progress]] = {}
         self._wait = 0.0
+        self.leases = True
 
     @property
     def pending(self) -> bool:
@@ -111,7 +112,8 @@ class Journal:
             syncer.settle()
             writer.ledger.actor = actor
             result = work(syncer)
-            self._wait = max(self._wait, writer.close())
+            wait = writer.close()
+            self._wait = max(self._wait, wait if self.leases else 0)
         progress.failed, progress.applied, progress.place = False, end, None
         return result
 
@@ -143,7 +145,7 @@ class Journal:
     def committed(self) -> None:
         """Wait until every process sees the changes."""
         if in_greenlet():
-            await_only(wait_out(LoopRunner(self._bind.engine), self._wait))
+            await_only(wait_out(LoopRunner(lambda: self._bind.engine), self._wait))
         else:
             finish(wait_out(BLOCKING, self._wait))
         if self.pending:

@@ -20,6 +20,10 @@ from acl_middleware.names import quoted
 Kind = Literal["int", "uuid", "text"]
 
 _PART = re.compile(r"((?:[^\\,]|\\[\\,])*)(,|\Z)", re.DOTALL)
+_LOOSE = {
+    "int": re.compile(r"[+-]?[0-9]{1,200}"),
+    "uuid": re.compile(r"[0-9a-fA-F]{8}(-?)(?:[0-9a-fA-F]{4}\1){3}[0-9a-fA-F]{12}"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +44,12 @@ class KeyType:
         except (TypeError, ValueError):
             raise InvalidInputError(f"{quoted(values)} does not fit a key of {', '.join(self.kinds)}.") from None
         return ",".join(part.replace("\\", "\\\\").replace(",", "\\,") for part in parts)
+
+    def respell(self, key: str) -> str:
+        """A key as a client may send it (`+7`, `007`, a UUID in capitals), in its one spelling if it has one."""
+        if self.kinds == ("text",) or len(self.kinds) > 1 or not _LOOSE[self.kinds[0]].fullmatch(key):
+            return key
+        return self.spell([key])
 
     def read(self, key: str) -> tuple[Any, ...] | None:
         """The values that are spelled exactly so, if any are."""

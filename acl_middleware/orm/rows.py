@@ -23,9 +23,10 @@ from sqlalchemy.orm import Mapper, Session, aliased, scoped_session, with_polymo
 
 from acl_middleware.database.database import Database, translated
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.names import ROOT, quoted
+from acl_middleware.names import ROOT, key_problem, quoted
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding, Bindings, ParentLink, discriminator, key_attributes
+from acl_middleware.orm.keys import KeyType
 from acl_middleware.store.writing.sql import batches
 
 _HIDES_ROWS = text(
@@ -34,22 +35,33 @@ _HIDES_ROWS = text(
 
 
 class RowLoader:
-    def __init__(self, database: Database, bindings: Bindings) -> None:
-        self._database = database
+    def __init__(self, bindings: Bindings) -> None:
         self._bindings = bindings
         self.scoped: scoped_session[Any] | None = None
         """The application's session, if it tracks a scoped one. Rows loaded through it can be changed and saved."""
 
-    def load(self, names: Sequence[str], attached: bool) -> dict[str, Any]:
+    def load(self, database: Database, names: Sequence[str], attached: bool) -> dict[str, Any]:
         if attached and (session := self._current_session()) is not None:
             with translated(), session.no_autoflush:
-                return self._load(session, names, True)
-        with self._database.reading() as connection:
+                return self._load(database, session, names, True)
+        with database.reading() as connection:
             # Else the session would begin and roll back, on a connection that a pool may share with the application.
             if not connection.in_transaction():
                 connection.begin()
             with Session(connection, join_transaction_mode="rollback_only") as own:
-                return self._load(own, names, False)
+                return self._load(database, own, names, False)
+
+    def find(self, database: Database, controller: str, column: str, text: str) -> str | None:
+        """As the database compares the column, since that is how the handler will find the row."""
+        binding, attribute = self._bindings.unique_column(controller, column)
+        key = KeyType.of([attribute.property.columns[0]])
+        if (values := key.read(key.respell(text))) is None or key_problem(text):
+            return None
+        model, kinds = binding.mapper.class_, self._bindings.under(binding.mapper)
+        value = type_coerce(values[0], BigInteger) if key.kinds == ("int",) else values[0]
+        query = select(*_keys(model), *([discriminator(model)] if len(kinds) > 1 else [])).select_from(model)
+        rows = database.fetch(query.where(attribute == value).limit(2), {}, database.timeout)
+        return _parent_name(kinds, rows[0]) if len(rows) == 1 else None
 
     def _current_session(self) -> Session | None:
         try:
@@ -57,15 +69,15 @@ class RowLoader:
         except RuntimeError:  # Flask-SQLAlchemy, outside an application context
             return None
 
-    def _load(self, session: Session, names: Sequence[str], attached: bool) -> dict[str, Any]:
+    def _load(self, database: Database, session: Session, names: Sequence[str], attached: bool) -> dict[str, Any]:
         found = {}
         for binding, condition in conditions_for(self._bindings, names):
             query = select(with_polymorphic(binding.mapper, "*")).where(condition)
             connection = session.connection({"mapper": binding.mapper, "clause": query})
             place = tenants.locate(connection, binding.mapper.tables)
             # A session may keep the model in a database that has no store, as a replica or one of several binds.
-            if attached and connection.engine.url.database == self._database.engine.url.database:
-                tenants.require_home(self._database, place)
+            if attached and connection.engine.url.database == database.engine.url.database:
+                tenants.require_home(database, place)
             for row in session.scalars(query).unique():
                 # By its own name, because the application's collation may take "abc" for "ABC".
                 found[self._bindings.name_of(row)] = row

@@ -119,6 +119,7 @@ def journal_for(session: Session, tracker: Tracker) -> Journal:
     transaction = _transaction(session)
     if (journal := transaction.journals.get(bind)) is None:
         journal = transaction.journals[bind] = Journal(bind)
+        journal.leases = (current := tracker.store()) is None or current.database.leases
         watch_queries(session)
         for connection in [bind] if isinstance(bind, Connection) else transaction.joined:
             _attach(transaction, connection)

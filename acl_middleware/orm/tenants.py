@@ -128,7 +128,7 @@ def _home(database: Database) -> str | None:
     if database.server.home:
         return database.server.home
     if in_greenlet():
-        return str(await_only(LoopRunner(database.engine).io(database.read, locate, database.timeout)))
+        return str(await_only(LoopRunner(lambda: database.engine).io(database.read, locate, database.timeout)))
     return None if database.is_async else database.read(locate, database.timeout)  # blocking code cannot ask it
 
 

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, Final
-from weakref import WeakSet, ref
+from weakref import WeakMethod, WeakSet, ref
 
 from sqlalchemy import URL
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker
@@ -37,12 +37,25 @@ def changed(*_: object) -> None:
 
 
 class Tracker:
-    def __init__(self, store: Store, bindings: Bindings, actor: Callable[[], str | None]) -> None:
-        self.store = ref(store, changed)
+    def __init__(self, store: Callable[[], Store | None], bindings: Bindings, actor: Callable[[], str | None]) -> None:
+        self._store = WeakMethod(store, changed)
         self.bindings = bindings
         self.actor = actor
-        self.database = _database(store.database.engine.url)
+        self.databases: set[str] = set()
         self._warned: set[str] = set()
+
+    @property
+    def has_acl(self) -> bool:
+        return self._store() is not None
+
+    def store(self) -> Store | None:
+        find = self._store()
+        return find() if find else None
+
+    def serves(self, url: URL) -> None:
+        if _database(url) not in self.databases:
+            self.databases = self.databases | {_database(url)}
+            changed()
 
     def track(self, factory: object) -> None:
         target = _target(factory)
@@ -87,10 +100,10 @@ class _Roster:
         if self._distinct[0] is not _version:
             with _lock:
                 version, first = _version, dict[object, Tracker]()
-                for tracker in sorted(self.trackers, key=lambda tracker: tracker.store() is None):
+                for tracker in sorted(self.trackers, key=lambda tracker: not tracker.has_acl):
                     shape = ((b.mapper, b.controller, id(b.parent), b.default_parent) for b in tracker.bindings)
                     first.setdefault(frozenset(shape), tracker)
-                self.trackers = [each for each in self.trackers if each.store() or each in first.values()]
+                self.trackers = [each for each in self.trackers if each.has_acl or each in first.values()]
                 self._distinct = version, list(first.values())
         return self._distinct[1]
 
@@ -113,8 +126,9 @@ def _by_table(version: object) -> dict[tuple[str, str], ref[Tracker]]:
     with _lock:
         trackers = [tracker for roster in list(_rosters) for tracker in reversed(roster.trackers)]
     return {
-        (tracker.database, table.name.lower()): ref(tracker)
-        for tracker in sorted(trackers, key=lambda tracker: tracker.store() is not None)
+        (database, table.name.lower()): ref(tracker)
+        for tracker in sorted(trackers, key=lambda tracker: tracker.has_acl)
+        for database in tracker.databases
         for binding in tracker.bindings
         for table in binding.mapper.tables
     }

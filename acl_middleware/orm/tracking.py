@@ -114,7 +114,7 @@ def _enter(session: Session, journal: Journal, tracker: Tracker, rows: Rows, ent
         raise InvalidInputError(
             f"The new row {quoted(lost[0])} cannot be found again: the database holds another key or type for it."
         )
-    if tracker.store() and (disputed := [name for name in places if entered.get(name, places[name]) != places[name]]):
+    if tracker.has_acl and (disputed := [name for name in places if entered.get(name, places[name]) != places[name]]):
         raise InvalidInputError(
             f"Two ACLs track this session, and their bindings give {quoted(disputed[0])} different parents. "
             "Bind the model alike in both, or close() the ACL that is no longer in use."

@@ -55,8 +55,9 @@ class Controller:
     """Itself, each controller that it extends, and `*`."""
     declarations: Mapping[str, Declaration] = field(default_factory=dict)
     module: str | None = None
-    """From the nearest controller on the chain that states it, as is `hide`."""
+    """From the nearest controller on the chain that states it, as are `hide` and `missing`."""
     hide: bool = False
+    missing: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,6 +103,8 @@ class Policy:
     mode: Literal["enforce", "report"] = "enforce"
     unrestricted: Literal["refuse", "allow"] = "refuse"
     enforce_restrictions: bool = True
+    missing: int = 403
+    """The status for an unknown object, where its controller states none."""
     warnings: list[str] = field(default_factory=list)
     ungrantable: Mapping[str, str] = field(default_factory=dict)
     """Why an action cannot be granted, under each `controller::name` that could spell it."""

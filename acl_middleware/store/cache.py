@@ -163,7 +163,7 @@ class Cache:
     def _absorb(self, snapshot: Snapshot, started: float) -> bool:
         """Bring what is held to the snapshot's revision, unless another thread has already gone past it."""
         known = self._revision
-        lease = 0 if self._database.server.may_vary else snapshot.lease
+        lease = snapshot.lease if self._database.leases and not self._database.server.may_vary else 0
         trusted_until = started + lease
         log = [row for row in snapshot.log if known is not None and row.revision > known]
         if known is not None and known > snapshot.revision and started < self._absorbed_at:

@@ -47,7 +47,7 @@ class Store:
 
         result, wait = await runner.write(lambda: self.database.write(transaction))
         # Also after a write that changed nothing: another writer may have made the change and still be waiting.
-        await wait_out(runner, wait)
+        await wait_out(runner, wait if self.database.leases else 0)
         return result
 
     async def set_lease(self, runner: Runner, lease: int, actor: str | None) -> None:

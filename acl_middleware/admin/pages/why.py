@@ -58,11 +58,11 @@ async def _trace(visit: Visit) -> dict[str, Any]:
 
     def decide(facts: Facts, action: Action, answers: rules.Answers) -> Decision:
         answered.update(answers)
-        return rules.decide(action, answers, facts)
+        return rules.decide(facts, action, answers)
 
     try:
         asking = Asking(visit.checker, visit.runner, principal, None, {facts.target: obj or None})
-        decision = await asking.decide(facts, action)
+        decision = await asking.decide(facts, action, decide)
     except StoreError:
         raise
     except Exception:
