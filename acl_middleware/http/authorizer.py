@@ -8,26 +8,30 @@ from typing import Any, Final
 from acl_middleware.checks.checker import Checker
 from acl_middleware.checks.principal import Principal, state_of
 from acl_middleware.database.runners import Runner
-from acl_middleware.engine.decision import Decision, Stage, facts_of, lines_of
+from acl_middleware.engine.decision import Decision, Reason, Stage, facts_of, lines_of
 from acl_middleware.engine.facts import Facts
-from acl_middleware.engine.rules import permissions_held, roles_held, root_role
+from acl_middleware.engine.rules import roles_held, root_role
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.request.incoming import Incoming, Unreadable
 from acl_middleware.http.request.parameters import Parameters
 from acl_middleware.http.restrictions import Restrictions, Segments, restriction_path
 from acl_middleware.http.routing.plans import Plan
-from acl_middleware.names import ANY_CONTROLLER, SITE, key_problem, quoted, split_action, suggest
-from acl_middleware.policy.requests import Rule
+from acl_middleware.names import SITE, key_problem, quoted, suggest
+from acl_middleware.policy.requests import Pattern, Rule
 
 
-def plain_decision(allowed: bool, stage: Stage, reason: str, facts: Facts | None = None) -> Decision:
-    return Decision(allowed, stage, [f"{'Allowed' if allowed else 'Refused'}: {reason}"].copy, facts)
+def plain_decision(
+    allowed: bool, stage: Stage, why: str, facts: Facts | None = None, reason: Reason | None = None
+) -> Decision:
+    return Decision(allowed, stage, [f"{'Allowed' if allowed else 'Refused'}: {why}"].copy, facts, reason)
 
 
 PUBLIC: Final = plain_decision(True, "route", "the route is public.")
 _SIGNED_IN: Final = plain_decision(True, "route", "the route is open to every authenticated caller.")
-_ANONYMOUS: Final = plain_decision(False, "route", "the route is for authenticated callers, and this one is anonymous.")
-_UNRESOLVED: Final = plain_decision(False, "object", "the resolver found no object.")
+_ANONYMOUS: Final = plain_decision(
+    False, "route", "the route is for authenticated callers, and this one is anonymous.", reason="anonymous"
+)
+_UNRESOLVED: Final = plain_decision(False, "object", "the resolver found no object.", reason="unknown")
 
 
 class Authorizer:
@@ -43,7 +47,7 @@ class Authorizer:
         if rule is None:
             if plan.broken:
                 raise PolicyError(plan.origin)
-            return plain_decision(False, "route", plan.origin)
+            return plain_decision(False, "route", plan.origin, reason="malformed" if plan.unclear else "unmapped")
         if rule.access != "checked":
             return _ANONYMOUS if state_of(principal).claimed is None else _SIGNED_IN
 
@@ -52,11 +56,17 @@ class Authorizer:
         parameters = Parameters(plan, incoming)
         if plan.reads_body:
             await parameters.load_body(runner, self._max_body)
-        within = rule.within and _object(parameters.fill(rule.within))
+        within = rule.within and self._named(rule.within, parameters)
         path = restriction_path(rule.restriction, parameters) if rule.restriction else ()
         obj: Any = None
-        if rule.object:
-            obj = principal.target = _object(parameters.fill(rule.object))
+        if rule.object and rule.by:
+            controller, _, value = _object(parameters.fill(rule.object)).partition(":")
+            obj = principal.target = await self._checker.find(runner, controller, rule.by, value)
+            if obj is None:
+                why = f"no {controller} has {quoted(value)} as its {rule.by}."
+                return plain_decision(False, "object", why, reason="unknown")
+        elif rule.object:
+            obj = principal.target = self._named(rule.object, parameters)
         elif rule.resolver and (obj := await self._resolve(runner, rule.resolver, parameters, incoming)) is None:
             return _UNRESOLVED
 
@@ -71,26 +81,17 @@ class Authorizer:
             raise RuntimeError("A decision came without the facts that it was made from.")
 
         if within and not any(node.name == within for node in facts.lineage[1:]):
-            return plain_decision(False, "object", f"{facts.target} does not lie under {within}.", facts)
+            return plain_decision(False, "object", f"{facts.target} does not lie under {within}.", facts, "unknown")
         if decision.stage == "root":
             return decision
         return await self._restrict(runner, principal, parameters, rule, path, decision, facts)
 
-    def hides(self, decision: Decision, rule: Rule | None) -> bool:
-        """Whether a refusal must not show that its object exists."""
-        policy, facts = self._policy, facts_of(decision)
-        hiding = False
-        if rule and rule.resolver:
-            # What it does not find could be of any controller that it may return, so all of those are hidden alike.
-            qualifier, name = split_action(rule.action or "")
-            hiding = any(
-                policy.controllers[member].hide and (not name or policy.find_action(member, name))
-                for member in policy.family(qualifier or ANY_CONTROLLER)
-            )
-        if facts is None:
-            return hiding and decision is _UNRESOLVED
-        hiding = hiding or policy.controllers[policy.controller_of(facts.target)].hide
-        return hiding and "read" not in permissions_held(facts)
+    def _named(self, pattern: Pattern, parameters: Parameters) -> str:
+        name = _object(parameters.fill(pattern))
+        if all(isinstance(piece, str) or piece.source == "path" for piece in pattern):
+            return name  # The route has converted its parameters.
+        controller, _, key = name.partition(":")
+        return f"{controller}:{self._checker.bindings.spell_key(controller, key)}"
 
     async def _resolve(self, runner: Runner, name: str, parameters: Parameters, incoming: Incoming) -> Any:
         resolvers = self._checker.resolvers
@@ -108,7 +109,7 @@ class Authorizer:
     def _without_action(self, facts: Facts) -> Decision:
         """What stands in for the two tiers where restrictions alone decide."""
         if not facts.lineage:
-            return plain_decision(False, "object", f"{facts.target} is an unknown object.", facts)
+            return plain_decision(False, "object", f"{facts.target} is an unknown object.", facts, "unknown")
         if root := root_role(facts, roles_held(facts)):
             return plain_decision(True, "root", f"{root.role} is a root role, which skips restrictions.", facts)
         return plain_decision(True, "restriction", 'no restriction applies, and unrestricted = "allow".', facts)

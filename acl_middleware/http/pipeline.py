@@ -21,6 +21,7 @@ from acl_middleware.database.runners import Runner, is_async
 from acl_middleware.engine.decision import AccessDenied, Decision
 from acl_middleware.errors import InvalidInputError, StoreError
 from acl_middleware.http.authorizer import PUBLIC, Authorizer, plain_decision
+from acl_middleware.http.not_found import answers_404
 from acl_middleware.http.replies import Replies, Reply
 from acl_middleware.http.request.incoming import PRINCIPAL_KEY, Incoming, Unreadable
 from acl_middleware.http.request.limits import MAX_BODY
@@ -127,7 +128,7 @@ class Pipeline:
         """Decide for a given caller, and tell neither the log nor `on_decision`."""
         fault = await self._decide(plan, incoming, lambda _: identity)
         principal = incoming.principal
-        status = None if principal.decision else self._status(plan, principal, fault)
+        status = None if principal.decision else self._status(plan, incoming, fault)
         return Outcome(principal.decision, status, plan.origin, principal.action, principal.target)
 
     def _runner(self) -> Runner:
@@ -153,7 +154,7 @@ class Pipeline:
                 await _identify(state, needed=not plan.public)
             principal.decision = PUBLIC if plan.public else await self._authorizer.decide(runner, plan, incoming)
         except Unreadable as fault:
-            principal.decision = plain_decision(False, "route", fault.reason, state.facts)
+            principal.decision = plain_decision(False, "route", fault.reason, state.facts, "malformed")
             return fault
         finally:
             if incoming.websocket:
@@ -168,16 +169,18 @@ class Pipeline:
 
     def _refuse(self, plan: Plan | None, incoming: Incoming, fault: Unreadable | None) -> Reply:
         decision = incoming.principal.decision
-        status = self._status(plan, incoming.principal, fault)
+        status = self._status(plan, incoming, fault)
         _log(incoming, f"got {status}", decision)
-        detail = fault.reason if fault and fault.status == status else None
-        return self._replies.make(incoming, status, decision.explain(), detail)
+        return self._replies.make(incoming, status, decision.explain(), None if status in (401, 404) else fault)
 
-    def _status(self, plan: Plan | None, principal: Principal, fault: Unreadable | None) -> int:
-        if self._authorizer.hides(principal.decision, plan.rule if plan else None):
+    def _status(self, plan: Plan | None, incoming: Incoming, fault: Unreadable | None) -> int:
+        principal = incoming.principal
+        if answers_404(self._checker.policy, principal.decision, plan.rule if plan else None):
             return 404
+        if incoming.challenged:
+            return 401
         if fault:
-            return fault.status
+            return incoming.malformed_status if fault.status == 400 else fault.status
         try:
             return 401 if self._replies.invite_sign_in and principal.user is None else 403
         except* AccessDenied:  # `identify` itself has refused the caller.

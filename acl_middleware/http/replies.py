@@ -13,7 +13,7 @@ from werkzeug.datastructures import MIMEAccept
 from werkzeug.http import parse_accept_header
 from werkzeug.urls import iri_to_uri
 
-from acl_middleware.http.request.incoming import Incoming
+from acl_middleware.http.request.incoming import Incoming, Unreadable
 
 PREFIX_KEY: Final = "acl.prefix"
 """In a scope: `root_path` as it was on entering the guarded application, before any mount added to it."""
@@ -47,6 +47,9 @@ class Reply:
     """Those that do not describe the body."""
     content_type: str
     body: bytes
+    fault: Unreadable | None
+    explanation: str | None
+    """Only with `debug`."""
 
     @property
     def all_headers(self) -> list[tuple[str, str]]:
@@ -60,8 +63,9 @@ class Replies:
         self._login_url = urlsplit(iri_to_uri(login_url)) if login_url else None
         self._debug = debug
 
-    def make(self, incoming: Incoming, status: int, explanation: str, detail: str | None = None) -> Reply:
-        detail = detail or _DETAILS[status]
+    def make(self, incoming: Incoming, status: int, explanation: str, fault: Unreadable | None = None) -> Reply:
+        detail = fault.reason if fault else _DETAILS[status]
+        told = explanation if self._debug else None
         browser = _is_browser(incoming.header("accept"))
         headers = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
         if status == 401 and browser and (url := self._login_url):
@@ -69,7 +73,7 @@ class Replies:
             query = "&".join(filter(None, [url.query, urlencode({"next": _own_address(incoming)})]))
             path = url.path if url.netloc else _below_prefix(url.path, incoming)
             headers.append(("Location", urlunsplit(url._replace(path=path, query=query))))
-        elif status == 401:
+        elif status == 401 and self.invite_sign_in:  # Otherwise it is the application's own 401.
             headers.append(("WWW-Authenticate", self._challenge))
         elif status == 503:
             headers.append(("Retry-After", "1"))
@@ -77,11 +81,13 @@ class Replies:
         if browser:
             shown = f"<pre>{escape(explanation)}</pre>\n" if self._debug else ""
             page = _PAGE.format(status=status, title=title, detail=escape(detail), explanation=shown)
-            return Reply(status, detail, headers, "text/html; charset=utf-8", page.encode(errors="replace"))
+            return Reply(
+                status, detail, headers, "text/html; charset=utf-8", page.encode(errors="replace"), fault, told
+            )
         problem = {"type": "about:blank", "title": title, "status": status, "detail": detail}
         if self._debug:
             problem["explanation"] = explanation
-        return Reply(status, detail, headers, _PROBLEM, json.dumps(problem).encode())
+        return Reply(status, detail, headers, _PROBLEM, json.dumps(problem).encode(), fault, told)
 
 
 def _is_browser(accept: str) -> bool:

@@ -12,7 +12,7 @@ from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.restrictions import read_segments
 from acl_middleware.policy.suggestions import suggest
 
-_KEYS = ("actions", "extends", "module", "hide")
+_KEYS = ("actions", "extends", "module", "hide", "missing")
 
 
 def read_controllers(tables: Iterable[Node]) -> tuple[dict[str, Controller], list[tuple[str, Node]]]:
@@ -35,6 +35,7 @@ def read_controllers(tables: Iterable[Node]) -> tuple[dict[str, Controller], lis
     bases = _bases(settings)
     modules = {name: _module(stated["module"]) for name, stated in settings.items() if "module" in stated}
     hidden = {name: bool(stated["hide"].flag()) for name, stated in settings.items() if "hide" in stated}
+    missing = {name: read_missing(stated["missing"]) for name, stated in settings.items() if "missing" in stated}
     controllers = {ANY_CONTROLLER: Controller(ANY_CONTROLLER, (ANY_CONTROLLER,))}
     for name in settings:
         chain = [name]
@@ -45,8 +46,16 @@ def read_controllers(tables: Iterable[Node]) -> tuple[dict[str, Controller], lis
             (*chain, ANY_CONTROLLER),
             module=next((modules[link] for link in chain if link in modules), None),
             hide=next((hidden[link] for link in chain if link in hidden), False),
+            missing=next((missing[link] for link in chain if link in missing), None),
         )
     return controllers, action_tables
+
+
+def read_missing(node: Node) -> int:
+    if type(node.value) is int and node.value in (403, 404):
+        return node.value
+    node.expected("404 or 403, without quotes")
+    return 403
 
 
 def _bases(settings: Mapping[str, Mapping[str, Node]]) -> dict[str, str]:

@@ -12,7 +12,7 @@ from acl_middleware.names import ANY_CONTROLLER
 from acl_middleware.policy import warnings
 from acl_middleware.policy.actions import Actions
 from acl_middleware.policy.collectiveaccess.reader import ungrantable
-from acl_middleware.policy.controllers import read_controllers
+from acl_middleware.policy.controllers import read_controllers, read_missing
 from acl_middleware.policy.files import read_file
 from acl_middleware.policy.inclusions import read_permissions
 from acl_middleware.policy.listings import check_before_rules, check_restriction_actions
@@ -26,7 +26,7 @@ from acl_middleware.policy.routes import read_routes
 PartSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 PolicySource: TypeAlias = PartSource | Sequence[PartSource] | Policy
 
-_SETTINGS: Final = ("mode", "unrestricted", "enforce_restrictions")
+_SETTINGS: Final = ("mode", "unrestricted", "enforce_restrictions", "missing")
 _TABLES: Final = ("permissions", "roles", "actions", "controllers", "routes", "restrictions")
 
 
@@ -50,7 +50,7 @@ def load_policy(source: PolicySource) -> Policy:
     restrictions, named = read_restrictions(sections["restrictions"])
     actions.declare_named_in_conf(named, warn=any(table.part.is_conf for table in sections["actions"]))
 
-    mode, unrestricted, enforce = (_setting(key, sections[key]) for key in _SETTINGS)
+    mode, unrestricted, enforce, missing = (_setting(key, sections[key]) for key in _SETTINGS)
     policy = Policy(
         permissions,
         actions.controllers(),
@@ -59,6 +59,7 @@ def load_policy(source: PolicySource) -> Policy:
         mode="report" if mode and mode.choice(("enforce", "report")) == "report" else "enforce",
         unrestricted="allow" if unrestricted and unrestricted.choice(("refuse", "allow")) == "allow" else "refuse",
         enforce_restrictions=enforce is None or enforce.flag() is not False,
+        missing=read_missing(missing) if missing else 403,
         ungrantable=ungrantable(controllers, actions.nodes) if any(top.part.is_conf for top in tops) else {},
     )
     listed = check_before_rules(policy, actions.before) | check_restriction_actions(policy, named)

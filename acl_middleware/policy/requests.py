@@ -31,6 +31,8 @@ class Rule:
     resolver: str | None = None
     within: Pattern | None = None
     restriction: Pattern | None = None
+    by: str | None = None
+    """The unique column that the key in `object` is a value of."""
 
 
 @dataclass(frozen=True, slots=True)

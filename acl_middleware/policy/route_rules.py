@@ -17,7 +17,7 @@ from acl_middleware.policy.suggestions import nearest, suggest
 
 BRACES: Final = re.compile(r"\{([^{}]*+)\}")
 
-_KEYS: Final = ("action", "object", "resolver", "within", "restriction")
+_KEYS: Final = ("action", "object", "by", "resolver", "within", "restriction")
 _OPEN: Final[Mapping[str, Literal["public", "authenticated"]]] = {"public": "public", "authenticated": "authenticated"}
 _SOURCES: Final[Mapping[str, Literal["query", "form", "json"]]] = {"query": "query", "form": "form", "json": "json"}
 
@@ -57,7 +57,12 @@ def read_rule(node: Node, policy: Policy, path_parameters: Collection[str] | Non
         resolver=fields["resolver"].text() if "resolver" in fields else None,
         within=_target(fields["within"], policy, path_parameters)[1] if "within" in fields else None,
         restriction=_restriction(fields["restriction"], path_parameters) if "restriction" in fields else None,
+        by=fields["by"].text() if "by" in fields else None,
     )
+    if "by" in fields and ("object" not in fields or controller == ANY_CONTROLLER):
+        fields["by"].error("'by' names the column to look a key up in, so it needs an 'object' like 'user:{name}'.")
+    elif rule.by and not rule.by.isidentifier():
+        fields["by"].error(f"'by' is the name of one column of the bound model, not {quoted(rule.by)}.")
     if rule.action:
         try:
             if controller:

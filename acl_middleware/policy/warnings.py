@@ -51,6 +51,8 @@ def _routed(policy: Policy) -> Iterator[str]:
             asked[name].update(policy.controllers[controller if colon else qualifier or ANY_CONTROLLER].chain)
             if route.rule.resolver:
                 asked_below[name].add(qualifier or ANY_CONTROLLER)
+            elif route.rule.by:
+                asked_below[name].add(controller)
     for owner in policy.controllers.values():
         for name, declaration in owner.declarations.items():
             if owner.name in asked[name] or not asked_below[name].isdisjoint(owner.chain):

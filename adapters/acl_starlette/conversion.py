@@ -28,9 +28,16 @@ def converted(name: str, raw: object, fields: Sequence[Any]) -> object:
     for field in fields:
         value, errors = field.validate(raw, {}, loc=("path", name))
         if errors:
-            raise Unreadable.parameter(name, "is malformed")
+            raise rejected(name, errors)
         # What a validator makes of the text, such as a database row, is still identified by the text.
         values.append(value if type(value) is int or spelled(value) is not None else raw)
     if len(values) > 1 and len(set(map(spelled, values))) > 1:
         raise Unreadable.parameter(name, "is not in its plain form")
     return values[0]
+
+
+def rejected(name: str, errors: Any) -> Unreadable:
+    fault = Unreadable.parameter(name, "is malformed")
+    if isinstance(errors, list) and isinstance(errors[0], dict):  # Not so with pydantic 1.
+        fault.errors = errors
+    return fault

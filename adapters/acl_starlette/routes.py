@@ -46,6 +46,8 @@ class Leaf:
     prefix_length: int = 0
     """Of a frontend's path, which the scope does not count into `root_path` as it does a mount's."""
     body_limit: int | None = None
+    operation: object = None
+    """What FastAPI knows of the handler's parameters and dependencies."""
 
 
 @dataclass
@@ -136,7 +138,7 @@ class Scanner:
             return _endpoint(route, details, place)
         if isinstance(route, WebSocketRoute):
             described = place.route(_path(details), frozenset(), route.endpoint, websocket=True, **_declared(details))
-            return Leaf(described, route, fields=path_fields(details))
+            return Leaf(described, route, fields=path_fields(details), operation=details)
         if isinstance(route, Mount):
             *prefix, slash, _ = _path(route)
             place = replace(place, prefix=joined([*place.prefix, *prefix, str(slash).removesuffix("/")]))
@@ -188,7 +190,15 @@ def _endpoint(route: Route, details: Any, place: _Place) -> Leaf:
     described = place.route(_path(details), methods, endpoint, view_class=view_class, **_declared(details))
     # A middleware is an instance that keeps the next application; Starlette's own wrappers are functions.
     wrapped = methods is None or hasattr(route.app, "app")
-    return Leaf(described, route, methods, path_fields(details), wrapped, body_limit=internals.body_limit(details))
+    return Leaf(
+        described,
+        route,
+        methods,
+        path_fields(details),
+        wrapped,
+        body_limit=internals.body_limit(details),
+        operation=details,
+    )
 
 
 def _declared(details: Any) -> dict[str, Any]:

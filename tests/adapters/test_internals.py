@@ -11,10 +11,12 @@ from pydantic import AliasChoices
 from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route, Router
+from starlette.testclient import TestClient
 
 from acl_middleware import PolicyError
-from acl_starlette import internals
+from acl_starlette import current_principal, internals, protect
 from tests.http.clients import call_asgi, run_lifespan
+from tests.http.sites import library
 
 recent = pytest.mark.skipif(
     Version(fastapi.__version__) < Version("0.168") or Version(starlette.__version__) < Version("1.11"),
@@ -88,3 +90,18 @@ def test_the_proof_is_repeated_at_start_up(probe, monkeypatch):
     monkeypatch.setattr(Router, "app", skipping)
     with pytest.raises(PolicyError, match="cannot guard"):
         run_lifespan(probe.app)
+
+
+@recent
+def test_what_only_identify_needs_starts_with_the_lifespan():
+    def users():
+        yield {"secret": "alice"}
+
+    def user(token: str, known: Annotated[dict, Depends(users, scope="lifespan")]):
+        return known.get(token)
+
+    app = FastAPI()
+    app.add_api_route("/", lambda: current_principal().user)
+    protect(app, library({"GET /": "authenticated"}), identify=Depends(user))
+    with TestClient(app) as client:
+        assert client.get("/?token=secret").json() == "user:alice"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, MutableMapping
+from collections.abc import Container, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final, Protocol
 from urllib.parse import parse_qsl
@@ -17,6 +17,11 @@ _OVERRIDE_HEADERS: Final = ("x-http-method-override", "x-http-method", "x-method
 
 class Unreadable(Exception):
     """The request does not say clearly what a rule needs to know. The reason is fit to show to the client."""
+
+    location: tuple[str, ...] = ()
+    """The source and the name of the parameter at fault, if they are known."""
+    errors: Sequence[Any] = ()
+    """The framework's own account of the fault."""
 
     def __init__(self, reason: str, status: int = 400) -> None:
         super().__init__(reason)
@@ -53,6 +58,12 @@ class Incoming:
     """Whether the application's parser is known to read a multipart part that has no line for its content."""
     outer_parameters: Container[str] = ()
     """The names in `values` that come from a mount above the protected application."""
+    malformed_status = 400
+
+    @property
+    def challenged(self) -> bool:
+        """Whether the application's own authentication has a 401 ready for this caller."""
+        return False
 
     @property
     def method(self) -> str:
@@ -78,6 +89,9 @@ class Incoming:
     def path_value(self, name: str) -> object:
         """A path parameter as the handler will get it; None if there is none."""
         return self.values.get(name)
+
+    def validate_query(self, name: str) -> None:
+        """Raise `Unreadable` if the framework would reject this query parameter."""
 
     def declared_length(self, limit: int) -> int | None:
         text = self.header("content-length").strip()

@@ -60,7 +60,14 @@ class Parameters:
         """A pattern with its placeholders filled in. If it names the body, that must have been loaded."""
         text = ""
         for piece in pattern:
-            text += piece if isinstance(piece, str) else self._placeholder(piece)
+            if isinstance(piece, str):
+                text += piece
+                continue
+            try:
+                text += self._placeholder(piece)
+            except Unreadable as fault:
+                fault.location = piece.source, piece.name
+                raise
         return text
 
     def spans_segments(self, placeholder: Placeholder) -> bool:
@@ -98,6 +105,8 @@ class Parameters:
         name = placeholder.name
         if placeholder.source == "path":
             return self._from_path(name, self._plan.parameters[name])
+        if placeholder.source == "query":
+            self._incoming.validate_query(name)
         values = self._handed(name, [placeholder.source], self._plan.inputs(name))
         if any(isinstance(value, Inexact) for value in values):
             raise Unreadable.parameter(name, "must be a text or a whole number")

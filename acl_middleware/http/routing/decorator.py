@@ -58,6 +58,7 @@ def guard(
     resolver: str | None = None,
     within: str | None = None,
     restriction: str | None = None,
+    by: str | None = None,
 ) -> Callable[[View], View]:
     """Give a view its route entry: `@guard("public")`, or `@guard(action="display", object="article:{id}")`.
 
@@ -65,7 +66,7 @@ def guard(
     the checking. Placeholders use the route's own parameter names.
     """
     given = {"action": action, "object": object, "resolver": resolver, "within": within, "restriction": restriction}
-    table = {key: value for key, value in given.items() if value is not None}
+    table = {key: value for key, value in {**given, "by": by}.items() if value is not None}
     if access is None and table:
         return Mark(table)
     if access in ("public", "authenticated") and not table:

@@ -37,6 +37,8 @@ class Plan:
     route: AppRoute | None = None
     broken: bool = False
     """The origin is a mistake in the policy. That is an error, which not even report mode lets through."""
+    unclear: bool = False
+    """The request is refused for how it is written, and not for want of a rule."""
     serves: AppRoute | None = None
     """The route whose handler runs. It differs from `route` where a mount's entry covers it."""
     fences: Sequence[Fence] = ()
@@ -98,7 +100,9 @@ class Plan:
 
 UNMAPPED: Final = Plan(None, "the route is not mapped. Give it an entry under [routes], or give its view a @guard.")
 OVERRIDDEN: Final = Plan(
-    None, "the request asks to be run as another method. Install the method-override middleware in front of the guard."
+    None,
+    "the request asks to be run as another method. Install the method-override middleware in front of the guard.",
+    unclear=True,
 )
 
 

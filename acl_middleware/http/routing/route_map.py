@@ -21,7 +21,7 @@ Match = tuple[Plan, dict[str, Any] | None]
 """No values if a number or a UUID among them is not in its plain form."""
 
 NO_ENTRY: Final = Plan(None, "the route is not mapped: no entry under [routes] matches the request exactly.")
-UNCLEAR: Final = Plan(None, "routers differ on which route this path leads to.")
+UNCLEAR: Final = Plan(None, "routers differ on which route this path leads to.", unclear=True)
 
 _UNCLEAR_PATH: Final = re.compile(r"//|/\.\.?(?:/|$)|[\x00-\x1f\x7f\ud800-\udfff\ufffd]")
 
