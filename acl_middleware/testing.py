@@ -58,8 +58,7 @@ def override(acl: ACL, database: Engine | AsyncEngine | Connection | AsyncConnec
         yield
     finally:
         checker.override = outer
-        if not store.database.is_async:  # an async engine's connections close with its dispose()
-            store.database.close()
+        store.database.close()
 
 
 def assert_allowed(acl: ACL, user: User, action: str, obj: Any = None, *, options: Options | None = None) -> Decision:

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Engine, Executable
+from sqlalchemy import Connection, Engine, Executable, event
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from acl_middleware.database.database import Database, require_transaction
 from acl_middleware.database.failures import translated
+from acl_middleware.database.pools import Pool
 from acl_middleware.database.runners import holding
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
@@ -32,6 +33,14 @@ def borrow(source: object, timeout: float) -> Database:
 class _Unleased(Database):
     leases = False
 
+    def close(self) -> None:
+        if not self.is_async:
+            super().close()
+
+    def _pool(self, *, autocommit: bool, kept: int) -> Pool:
+        # The block ends without an await, so it could not close an async connection.
+        return super()._pool(autocommit=autocommit, kept=0 if self.is_async else kept)
+
 
 class _OnConnection(_Unleased):
     """Its transaction is the test's to end."""
@@ -40,6 +49,7 @@ class _OnConnection(_Unleased):
         super().__init__(connection.engine, timeout)
         self._connection = connection
         self._turn = threading.Lock()
+        event.listen(connection, "savepoint", self._begin_first)
 
     def fetch(self, statement: Executable, parameters: Mapping[str, Any], seconds: float | None) -> Sequence[Any]:
         return self.read(lambda connection: connection.execute(statement, parameters).all(), seconds)
@@ -53,11 +63,19 @@ class _OnConnection(_Unleased):
         with translated(), holding(self._turn):
             yield self._connection
 
-    def write(self, work: Callable[[Connection], T], **_: Any) -> T:
+    def write(self, work: Callable[[Connection], T], *, locked: bool = True, **_: Any) -> T:
+        if not locked and self.engine.name in ("mariadb", "mysql"):  # a migration
+            raise InvalidInputError("Making tables commits on this database, so migrate before the test's transaction.")
         with self.reading() as connection:
-            require_transaction(connection)  # or releasing the savepoint would commit
+            require_transaction(connection)
             with connection.begin_nested():
                 return work(connection)
 
     def close(self) -> None:
-        """Nothing here is ours."""
+        if event.contains(self._connection, "savepoint", self._begin_first):
+            event.remove(self._connection, "savepoint", self._begin_first)
+
+    def _begin_first(self, connection: Connection, name: object) -> None:
+        """SQLite's driver sends no BEGIN before a savepoint, so releasing a session's own would commit."""
+        if self.engine.name == "sqlite":
+            require_transaction(connection)
