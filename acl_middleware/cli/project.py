@@ -10,8 +10,9 @@ from collections.abc import Callable, Coroutine, Sequence
 from contextlib import ExitStack, redirect_stdout
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import click
 from sqlalchemy import URL
 
 from acl_middleware.acl import ACL, AsyncACL, checker_of
@@ -37,13 +38,22 @@ class Calls(AsyncACL):
         self.runner = runner
 
 
+class Host(NamedTuple):
+    """The application whose own command line runs ours, as in `flask acl`. It counts as `--app`."""
+
+    app: object
+    name: str
+
+
 class Project:
     """Loads each part when it is first needed. A flag beats the environment; there, the application beats the rest."""
 
     def __init__(self, app: str | None, database: str | None, policies: Sequence[str], stack: ExitStack) -> None:
         self._stack = stack
-        self.app_name = app or os.environ.get("ACL_APP") or None
-        self._app_flag = app is not None
+        context = click.get_current_context(silent=True)
+        self._host = context.find_object(Host) if context and app is None else None
+        self.app_name = self._host.name if self._host else app or os.environ.get("ACL_APP") or None
+        self._app_flag = app is not None or self._host is not None
         self.policy_flag = bool(policies)
         self._other_flags = database is not None or bool(policies)
         self._database = os.environ.get("ACL_DATABASE_URL") if database is None else database
@@ -53,7 +63,7 @@ class Project:
     def app(self) -> object:
         if not self.app_name:
             raise Failure("Name the application with --app, as in --app blog:app, or with ACL_APP.")
-        app: Any = load_application(self.app_name)
+        app: Any = self._host.app if self._host else load_application(self.app_name)
         if inspect.isfunction(app) and not find_guard(app):
             raise Failure(f"{quoted(self.app_name)} is a function. To call it, write {quoted(f'{self.app_name}()')}.")
         if framework_of(app) == "flask":

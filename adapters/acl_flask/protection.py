@@ -17,6 +17,7 @@ from acl_flask.routes import answers_options, app_routes, cors_answer, described
 from acl_middleware.acl import ACL
 from acl_middleware.checks.principal import Principal, active_principal, state_of
 from acl_middleware.database.runners import finish
+from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.guards import GUARD_ATTRIBUTE, AppGuard, Guard
 from acl_middleware.http.pipeline import OnDecision, Outcome, Settings, refusal_in
@@ -51,7 +52,7 @@ def protect(
     """
     if not isinstance(app, Flask):
         raise InvalidInputError(f"app must be a Flask application, not {quoted(app)}. For others, use WSGIMiddleware.")
-    return _FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body)).protect()
+    return FlaskGuard(app, acl, Settings(identify, challenge, login_url, on_decision, debug, max_body)).protect()
 
 
 def current_principal() -> Principal:
@@ -67,7 +68,22 @@ def current_principal() -> Principal:
     return guard.pipeline.undecided(request)
 
 
-class _FlaskGuard(AppGuard):
+def _can(*arguments: Any, **keywords: Any) -> Decision:
+    return current_principal().can(*arguments, **keywords)
+
+
+def _offer_to_templates() -> dict[str, Any]:
+    """As globals, which macros see too, unless the application has its own of these names.
+
+    Not at `protect`: making the Jinja environment that early would fix its options.
+    """
+    names = flask.current_app.jinja_env.globals
+    names.setdefault("current_principal", current_principal)
+    names.setdefault("can", _can)
+    return {}
+
+
+class FlaskGuard(AppGuard):
     asynchronous = False
     app: Flask
 
@@ -92,6 +108,7 @@ class _FlaskGuard(AppGuard):
 
         self._stand_in_front()
         app.full_dispatch_request = full_dispatch_request  # type: ignore[method-assign]
+        app.template_context_processors[None].append(_offer_to_templates)
 
     def _stand_in_front(self) -> None:
         with self._installing:
