@@ -20,6 +20,13 @@ def mount(app: Any, site: Site, path: str) -> None:
         answer = finish(site.answer(BLOCKING, request.environ[PRINCIPAL_KEY], call))
         return Response(answer.body, answer.status, answer.headers)
 
+    # This runs ahead of every `before_request` function, so Flask-WTF may be set up before or after the pages.
+    @app.url_value_preprocessor  # type: ignore[untyped-decorator]
+    def exempt_from_csrf(endpoint: str | None, values: object) -> None:
+        """The pages check a token of their own."""
+        if endpoint == f"acl_admin:{path}" and (exempt := getattr(app.extensions.get("csrf"), "exempt", None)):
+            exempt(acl_admin)
+
     for rule in (f"{path}/", f"{path}/<page>"):
         app.add_url_rule(rule, f"acl_admin:{path}", acl_admin, methods=["GET", "POST"])
 
