@@ -15,7 +15,8 @@ from acl_middleware.database.servers import Server
 from tests.support.contents import connected
 from tests.support.databases import async_url, scratch
 from tests.support.library import POLICY, may_read, stocked
-from tests.support.postgres import own_postgres, pgbouncer
+from tests.support.pgbouncer import pgbouncer
+from tests.support.postgres import own_postgres
 from tests.support.waiting import PATIENCE
 
 PREPARED = text("SELECT count(*) FROM pg_prepared_statements")

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, nullcontext
+from functools import partial
 
 import httpx
 import pytest
@@ -17,7 +18,7 @@ PEOPLE = ["wanda", "will", "edith", "dana"]
 PUBLISHED = {1, 2, 3}
 
 
-@pytest.mark.parametrize("pooler", [nullcontext, pgbouncer], ids=["direct", "pgbouncer"])
+@pytest.mark.parametrize("pooler", [nullcontext, partial(pgbouncer, size=3)], ids=["direct", "pgbouncer"])
 @pytest.mark.parametrize("server", SERVERS)
 def test_every_worker_gives_everybody_their_own_answer(server, pooler, tmp_path):
     with scratch("postgresql", tmp_path) as direct, pooler(direct) as url, closing(Newsroom(direct)) as newsroom:

@@ -12,6 +12,7 @@ import pytest
 from sqlalchemy import Engine, event, inspect
 
 from acl_middleware import ACL, StoreError
+from acl_middleware.store.tables import FORMAT, VERSION_TABLE
 from tests.support.contents import connected, contents
 from tests.support.library import POLICY, may_read, stocked
 from tests.support.needs import need
@@ -100,12 +101,19 @@ def test_in_a_subtree_move(database_url):
         assert acl.objects("user:bob", "display", "folder") == []
 
 
+def version(connection):
+    if inspect(connection).has_table(VERSION_TABLE):
+        return connection.exec_driver_sql(f"SELECT version_num FROM {VERSION_TABLE}").scalar()
+
+
 def test_in_a_migration(database_url):
     with closing(ACL(database_url, POLICY, timeout=PATIENCE)) as acl:
         for _ in kills(database_url, migration, growth=1.7):
             with connected(database_url) as connection:
                 # MariaDB cannot roll a CREATE TABLE back, so there the next run carries on from where this one died.
                 assert connection.dialect.name in ("mariadb", "mysql") or not inspect(connection).get_table_names()
+                if version(connection) == FORMAT:  # it died between its commit and giving up its lock
+                    break
             with pytest.raises(StoreError, match=r"Run acl\.migrate"):
                 may_read(acl)
         acl.migrate()

@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 from sqlalchemy import NullPool, create_engine, select
 
+from acl_middleware.database import galera
 from acl_middleware.store.tables import metadata
 
 
@@ -11,6 +12,7 @@ from acl_middleware.store.tables import metadata
 def connected(url):
     """A connection that commits as the block ends."""
     with create_engine(url, poolclass=NullPool).begin() as connection:
+        galera.catch_up(connection)
         yield connection
 
 

@@ -19,6 +19,7 @@ SERVERS = {url.get_backend_name().replace("mysql", "mariadb"): url for url in _u
 
 @contextmanager
 def scratch(name, folder):
+    name = name.replace("mysql", "mariadb")
     database = f"acl_test_{uuid.uuid4().hex[:12]}"
     if name == "sqlite":
         yield f"sqlite:///{folder / database}.db"

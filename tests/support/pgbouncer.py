@@ -1,55 +1,44 @@
 """PgBouncer in transaction mode, in front of a PostgreSQL database."""
 
-import os
-import shutil
-import socket
 import subprocess
-import tempfile
 from contextlib import contextmanager
-from pathlib import Path
 
 from sqlalchemy import make_url
 
 from tests.support.needs import need
+from tests.support.processes import listens, program, quiet_port, server_folder, unprivileged
 from tests.support.waiting import until
 
 _SETTINGS = """\
 [databases]
-{url.database} = host={url.host} port={server_port} user={url.username} {password}
+* = host={url.host} port={server_port}
 [pgbouncer]
 listen_addr = 127.0.0.1
 listen_port = {port}
 unix_socket_dir =
-auth_type = any
+auth_type = trust
+auth_file = users
 pool_mode = transaction
-default_pool_size = 3
+default_pool_size = {size}
 max_client_conn = 300
 server_round_robin = 1
 """
 
 
 @contextmanager
-def pgbouncer(direct_url):
-    """Yields the pooled URL. Few server connections, taken in turn, so that clients are sure to share them."""
-    program = shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
-    need(program, "PgBouncer")
-    url = make_url(direct_url)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    password = f"password={url.password}" if url.password else ""
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        settings = Path(folder, "pgbouncer.ini")
-        settings.write_text(_SETTINGS.format(url=url, server_port=url.port or 5432, port=port, password=password))
-        Path(folder).chmod(0o755)
-        as_nobody = ["--user", "nobody"] if os.geteuid() == 0 else []  # it refuses to run as root
-        with subprocess.Popen([program, "--quiet", *as_nobody, settings]) as process:
+def pgbouncer(direct_url, size=1):
+    """Yields the pooled URL. Its `size` server connections are taken in turn, so clients are sure to share them."""
+    need(program("pgbouncer"), "PgBouncer")
+    url, port = make_url(direct_url), quiet_port()
+    with server_folder() as folder:
+        settings = _SETTINGS.format(url=url, server_port=url.port or 5432, port=port, size=size)
+        (folder / "pgbouncer.ini").write_text(settings)
+        (folder / "users").write_text(f'"{url.username}" "{url.password or ""}"\n')
+        command = [program("pgbouncer"), "--quiet", "pgbouncer.ini"]
+        with subprocess.Popen(command, cwd=folder, **unprivileged()) as process:
             try:
-                until(lambda: _listens(port))
+                until(lambda: listens(port) or process.poll() is not None)
+                assert process.poll() is None, "PgBouncer did not start"
                 yield url.set(host="127.0.0.1", port=port).render_as_string(hide_password=False)
             finally:
                 process.kill()
-
-
-def _listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
