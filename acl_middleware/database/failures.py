@@ -23,6 +23,7 @@ _FULL: Final = ("53100", 1021, 1114, "database or disk is full")
 _UNWRITTEN: Final = ("disk I/O error",)
 _LOCKED: Final = ("55P03", 1205, 3024, "database is locked")
 _LOST_A_RACE: Final = ("40001", "40P01", 1020, 1213)
+_DONE_ALREADY: Final = (1050, 1060, 1061, 1062, 1091, 1412, 1684)
 
 
 class Unanswered(Exception):
@@ -59,6 +60,11 @@ def is_disconnect(error: BaseException) -> bool:
 def is_contention(error: BaseException) -> bool:
     """A deadlock, a serialization failure or a lock that was not freed in time."""
     return _code(error) in _LOCKED + _LOST_A_RACE
+
+
+def was_done_already(error: BaseException) -> bool:
+    """On MariaDB: another has made this change to the tables or their rows, or is making it now."""
+    return _code(error) in _DONE_ALREADY
 
 
 def too_slow(seconds: float) -> StoreError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,9 +11,10 @@ from typing import Any, Final
 
 from sqlalchemy import Connection, exists, inspect, select, text
 
+from acl_middleware.database import galera
 from acl_middleware.database.database import Database
-from acl_middleware.database.failures import MIGRATE
-from acl_middleware.database.runners import holding
+from acl_middleware.database.failures import MIGRATE, was_done_already
+from acl_middleware.database.runners import holding, pause
 from acl_middleware.errors import StoreError
 from acl_middleware.names import quoted
 from acl_middleware.store import tables
@@ -23,6 +25,11 @@ _MARIADB_LOCK: Final = "CONCAT('acl_migrate_', MD5(DATABASE()))"
 
 _ALEMBIC_LOCK: Final = threading.Lock()
 """Alembic's `op` is one for the whole process, so only one migration may run at a time."""
+_RACES: Final = 100
+
+
+class _Overtaken(StoreError):
+    """Galera has no lock across nodes. Each step looks first, so whoever is beaten to one can start over."""
 
 
 def ignore_acl_tables(name: str | None, type_: str, parent_names: Mapping[Any, Any]) -> bool:
@@ -48,7 +55,13 @@ def is_current(database: Database) -> bool:
 
 def migrate(database: Database) -> None:
     with holding(_ALEMBIC_LOCK):
-        database.write(_upgrade, locked=False)
+        for tries_left in reversed(range(_RACES)):
+            try:
+                return database.write(_upgrade, locked=False)
+            except _Overtaken:
+                if not tries_left:
+                    raise
+            pause(random.uniform(0.05, 0.5))
 
 
 def _is_earlier(version: str) -> bool:
@@ -60,7 +73,7 @@ def _is_earlier(version: str) -> bool:
 def _version(connection: Connection) -> str | None:
     if not inspect(connection).has_table(tables.VERSION_TABLE):
         return None
-    version: str | None = connection.scalar(text(f"SELECT version_num FROM {tables.VERSION_TABLE}"))
+    version: str | None = connection.scalar(text(f"SELECT MAX(version_num) FROM {tables.VERSION_TABLE}"))
     return version
 
 
@@ -97,6 +110,7 @@ def _upgrade(connection: Connection) -> None:
     from alembic.operations import Operations
     from alembic.runtime.migration import MigrationContext, MigrationStep
     from alembic.script import ScriptDirectory
+    from alembic.util import CommandError
 
     script = ScriptDirectory(str(_SCRIPTS))
 
@@ -106,14 +120,22 @@ def _upgrade(connection: Connection) -> None:
 
     with _only_migrator(connection):
         if not _is_current(connection):
-            if _version(connection) == tables.FORMAT:  # emptied: each migration looks first, and adds what is missing
-                connection.execute(text(f"DELETE FROM {tables.VERSION_TABLE}"))
+            forget = f"DELETE FROM {tables.VERSION_TABLE}"
+            if (version := _version(connection)) == tables.FORMAT:
+                connection.execute(text(forget))  # emptied: each migration looks first, and adds what is missing
+            elif version:  # a migrator that was overtaken may have left an earlier one beside it
+                connection.execute(text(f"{forget} WHERE version_num <> :version"), {"version": version})
             options = {"fn": steps, "script": script, "version_table": tables.VERSION_TABLE}
             context = MigrationContext.configure(connection, opts=options)
             outer = vars(op).get("_proxy")  # set if one of the application's own migrations is calling
             try:
                 with Operations.context(context):
                     context.run_migrations()
+            except Exception as error:
+                # Alembic's own error says that the version is no longer the one that it read.
+                if (isinstance(error, CommandError) or was_done_already(error)) and galera.is_galera(connection):
+                    raise _Overtaken("Other nodes keep migrating the ACL tables. Migrate on one node.") from error
+                raise
             finally:
                 if outer:
                     outer._install_proxy()

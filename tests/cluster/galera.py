@@ -16,7 +16,7 @@ from tests.support.waiting import PATIENCE, until
 _SMALL = ["--innodb-log-file-size=8M", "--innodb-buffer-pool-size=32M", "--innodb-flush-method=nosync"]
 # Without flow control a node may lag freely, and a loaded machine must not get one thrown out.
 _PROVIDER = (
-    "gcache.size=16M; gcs.fc_limit=100000; evs.suspect_timeout=PT60S; evs.inactive_timeout=PT90S; "
+    "gcache.size=16M; gcs.fc_limit=100000; evs.suspect_timeout=PT15S; evs.inactive_timeout=PT30S; "
     "repl.causal_read_timeout=PT120S"
 )
 
@@ -62,7 +62,14 @@ class Node:
             "wsrep-sst-receive-address": f"127.0.0.1:{quiet_port()}",
         }
         command = [program("mariadbd"), "--no-defaults", *_SMALL, *(f"--{k}={v}" for k, v in settings.items())]
-        self._process = subprocess.Popen(command, cwd=folder, env={"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"}, stderr=subprocess.DEVNULL, start_new_session=True, **unprivileged())
+        self._process = subprocess.Popen(
+            command,
+            cwd=folder,
+            env={"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"},
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+            **unprivileged(),
+        )
 
     def url(self, database=""):
         return f"mariadb+pymysql://root@127.0.0.1:{self.port}/{database}"
@@ -86,6 +93,17 @@ class Node:
             connection.exec_driver_sql("FLUSH TABLES ballast.rows_ FOR EXPORT")
             other.run("INSERT INTO ballast.rows_ VALUES ()")
             yield
+
+    @contextmanager
+    def cut_off(self):
+        """It hears no other node, and its clients can still reach it."""
+        self.run("SET GLOBAL wsrep_provider_options = 'gmcast.isolate=1'")
+        try:
+            until(lambda: not self.is_synced())
+            yield
+        finally:
+            self.run("SET GLOBAL wsrep_provider_options = 'gmcast.isolate=0'")
+        until(self.is_synced)
 
     def is_synced(self):
         assert self._process.poll() is None, self._log.read_text()[-3000:]
