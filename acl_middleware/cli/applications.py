@@ -10,16 +10,25 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
-from typing import Final
+from typing import Final, Protocol
 
 from acl_middleware.cli.failures import Failure, unexpected
 from acl_middleware.errors import ACLError
+from acl_middleware.http.guards import layers
 from acl_middleware.http.inspection import find_guard, sees_routes
 from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import quoted, suggest
 
 _SPELLING: Final = re.compile(r"(?P<module>.+\.py|\w+(?:\.\w+)*)(?::(?P<attribute>\w+(?:\.\w+)*)(?P<call>\(\))?)?")
 _ADAPTERS: Final = {"flask": "acl_flask", "starlette": "acl_starlette"}
+
+
+class Views(Protocol):
+    """What a framework knows of its routes beyond their paths."""
+
+    def run_before(self, route: AppRoute) -> list[object]: ...
+
+    def parameter_types(self, route: AppRoute) -> dict[str, object]: ...
 
 
 def load_application(spelling: str) -> object:
@@ -53,6 +62,13 @@ def routes_of(app: object) -> Sequence[AppRoute] | None:
         routes: Sequence[AppRoute] = importlib.import_module(f"{_ADAPTERS[framework]}.routes").app_routes(app)
         return routes
     return None
+
+
+def views_of(app: object) -> Views:
+    """For an application whose routes can be seen."""
+    inner, framework = next((layer, name) for layer in layers(app) if (name := framework_of(layer)))
+    views: Views = importlib.import_module(f"{_ADAPTERS[framework]}.views").Views(inner)
+    return views
 
 
 def _module(name: str) -> ModuleType:

@@ -8,11 +8,13 @@ from typing import Any
 import click
 
 from acl_middleware.acl import ACL, checker_of
-from acl_middleware.cli.applications import routes_of
+from acl_middleware.cli.applications import routes_of, views_of
 from acl_middleware.cli.failures import FINDINGS, Failure, without_passwords
 from acl_middleware.cli.options import json_option, with_project
 from acl_middleware.cli.output import counted, note, say, say_json, say_table
 from acl_middleware.cli.project import Project, is_missing_file
+from acl_middleware.cli.rule_warnings import without_used_actions, wrong_keys
+from acl_middleware.cli.starter.models import find_models
 from acl_middleware.errors import PolicyError, StoreError
 from acl_middleware.http.guards import Audit, audit_of
 from acl_middleware.http.inspection import list_routes
@@ -64,14 +66,21 @@ def routes(project: Project, as_json: bool) -> int:
 def lint(project: Project, files: Sequence[str], strict: bool, as_json: bool) -> int:
     """Print the policy's errors and warnings.
 
-    The policy is the FILEs together, or that of --policy or --app. With --app, hooks, resolvers and @guard are
-    checked too, and with a store, the names in it. Exits with 1 if there is an error.
+    The policy is the FILEs together, or that of --policy or --app. With --app, hooks, resolvers, @guard and the
+    keys of bound models are checked too, and with a store, the names in it. Exits with 1 if there is an error.
     """
     warnings: list[str] = []
     try:
         policy = load_policy(list(files)) if files else project.policy
         warnings = [*([] if files else _undeclared(project)), *policy.warnings]
-        errors = _mistakes_in_code(project, project.app_acl) if not files and project.app_acl else []
+        errors = []
+        if not files and (acl := project.app_acl):
+            served = routes_of(project.app) or ()
+            pairing = Pairing(policy, served)
+            errors = _mistakes_in_code(pairing, acl)
+            warnings = without_used_actions(warnings, policy, pairing.coverage())
+            if served:
+                warnings += wrong_keys(pairing, views_of(project.app), find_models(served, checker_of(acl).bindings))
     except PolicyError as error:
         errors = list(map(without_passwords, error.problems))
     if as_json:
@@ -100,9 +109,8 @@ def _undeclared(project: Project) -> list[str]:
     return []
 
 
-def _mistakes_in_code(project: Project, acl: ACL) -> list[str]:
+def _mistakes_in_code(pairing: Pairing, acl: ACL) -> list[str]:
     """What the application would otherwise find out only when a request needs it."""
-    pairing = Pairing(acl.policy, routes_of(project.app) or ())
     mistakes = list(pairing.problems)
     for name in _hooked(acl.policy):
         try:
@@ -133,7 +141,7 @@ def _described(line: Coverage) -> dict[str, Any]:
 def _as_written(rule: Rule) -> str | dict[str, str]:
     if rule.access != "checked":
         return rule.access
-    keys = ("action", "object", "resolver", "within", "restriction")
+    keys = ("action", "object", "by", "resolver", "within", "restriction")
     return {key: _spelled(value) for key in keys if (value := getattr(rule, key))}
 
 

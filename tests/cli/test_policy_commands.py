@@ -147,8 +147,8 @@ def test_init_refuses_every_route_until_it_is_filled_in(write_app, policy, frame
     assert all(map(str.isprintable, text.split("\n")))
     policy.write_text(re.sub(r"(?m)^#(?=\S)", "", text), encoding="utf-8")
     rules = [route["rule"] for route in report("routes --app blog --policy policy.toml")["routes"]]
-    assert len({rule["action"] for rule in rules}) == 9
-    objects = {"article:{number}", "site_item:{id}", "item:{slug}", "entry:{key}", None}
+    assert len({(rule["action"], rule.get("object")) for rule in rules}) == 9
+    objects = {"article:{number}", "site_item:{id}", "entry:{key}", None}
     assert {rule.get("object") for rule in rules} == objects
     assert report("lint policy.toml") == {"errors": [], "warnings": []}
 

@@ -1,0 +1,1 @@
+"""`acl init`: from what an application shows of itself to a first policy."""
