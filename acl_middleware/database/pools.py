@@ -72,6 +72,20 @@ class Pool:
             link.start(deadline)
         return link
 
+    def take_idle(self) -> Link | None:
+        """A local link, if one is open and free. It never waits or connects."""
+        if _pid != os.getpid():
+            _notice_fork()
+        with self._lock:
+            if not self._free:
+                return None
+            self._free -= 1
+        if link := self._reuse():
+            self._lent.add(link)
+        else:
+            self._pass_on()
+        return link
+
     def give_back(self, link: Link, *, sound: bool) -> None:
         link.stop()
         sound = sound and link.is_open

@@ -7,6 +7,7 @@ the trust ends before the writer returns. Each side measures only a duration, on
 Invariants:
 - Everything held is true of one revision, `_revision`. Rows enter only with the revision of their own snapshot.
 - What changed is dropped before `_trusted_until` moves on.
+- An unknown object is never held, so a write that only creates objects has nobody to wait for.
 - A failed read raises. Nothing here falls back on what is held.
 """
 
@@ -16,12 +17,12 @@ import asyncio
 import math
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter as clock  # monotonic, and on Windows far finer than `monotonic`
 from time import time
-from typing import Final
+from typing import Any, Final
 
 from acl_middleware.database.database import Database, too_slow
 from acl_middleware.database.dialects import packed
@@ -44,7 +45,8 @@ class _Poll:
     """A read of the revision that others may wait for."""
 
     started: float = math.inf
-    done: Future[None] = field(default_factory=Future)
+    done: Future[None] | None = None
+    """Made by the first to wait. Most reads have nobody waiting."""
     failure: StoreError | None = None
 
 
@@ -53,6 +55,7 @@ class Cache:
         self._database = database
         self._policy = policy
         self._size = size
+        self._poll_query = snapshots.fill_statement(database.dialect, False, False, False, False)
         self.reset()
 
     def reset(self) -> None:
@@ -65,6 +68,7 @@ class Cache:
         self._lease = 0.0
         self._trusted_until = -math.inf
         self._absorbed_at = -math.inf
+        self._last_poll: tuple[Sequence[Any], Snapshot] | None = None
         # Apart for threads and for event loops: a thread that waited for a loop might be the one that runs it.
         # And for processes: nobody finishes a read that was under way at a fork.
         self._polls: dict[tuple[int, bool], _Poll] = {}
@@ -76,50 +80,74 @@ class Cache:
             found = self._gather(claim, targets)
             if found is not None and asked < self._trusted_until:
                 return found
-        seconds = self._database.timeout * (1 + len(targets) // _OBJECTS_PER_TIMEOUT)
-        reading = self._refresh(runner, claim, targets, asked, seconds, poll_only=found is not None)
+        database, poll_only = self._database, found is not None
+        seconds = database.timeout * (1 + len(targets) // _OBJECTS_PER_TIMEOUT)
         if not runner.on_loop:
-            return await reading
+            return await self._refresh(runner, claim, targets, asked, seconds, poll_only=poll_only)
+        if poll_only and (found := self._poll(claim, targets, seconds, database.fetch_at_once)) is not None:
+            return found
         try:
             async with asyncio.timeout(seconds):
-                return await reading
+                return await self._refresh(runner, claim, targets, asked, seconds, poll_only=poll_only)
         except TimeoutError:
             raise too_slow(seconds) from None
 
     async def _refresh(
         self, runner: Runner, claim: Claim, targets: Sequence[str], asked: float, seconds: float, *, poll_only: bool
     ) -> list[Facts]:
-        poll = _Poll()
-        if poll_only:
-            waiters = os.getpid(), runner.on_loop
+        if not poll_only:
+            return await runner.io(self._read, claim, targets, seconds, None)
+        poll, waiters, done = _Poll(), (os.getpid(), runner.on_loop), None
+        with self._lock:
+            shared = self._polls.get(waiters)
+            if shared is None or asked >= shared.started + self._lease:
+                self._polls[waiters] = poll
+            else:
+                done = shared.done = shared.done or Future()
+        if shared and done:
+            await runner.wait(done)
+            if shared.failure:
+                raise StoreError(*shared.failure.args)
             with self._lock:
-                shared = self._polls.get(waiters)
-                if shared is None or shared.done.done() or asked >= shared.started + self._lease:
-                    self._polls[waiters], shared = poll, None
-            if shared:
-                await runner.wait(shared.done)
-                if shared.failure:
-                    raise StoreError(*shared.failure.args)
-                with self._lock:
-                    if asked < self._trusted_until and (found := self._gather(claim, targets)) is not None:
-                        return found
+                if asked < self._trusted_until and (found := self._gather(claim, targets)) is not None:
+                    return found
         try:
             return await runner.io(self._read, claim, targets, seconds, poll)
         except StoreError as error:
             poll.failure = error
             raise
         finally:
-            poll.done.set_result(None)
+            with self._lock:
+                if self._polls.get(waiters) is poll:
+                    del self._polls[waiters]
+            if poll.done:
+                poll.done.set_result(None)
 
-    def _read(self, claim: Claim, targets: Sequence[str], seconds: float, poll: _Poll) -> list[Facts]:
-        """Read what is missing. If a write has meanwhile ended what was not, read it all."""
-        poll.started = clock()
-        found = self._fill(claim, targets, seconds, everything=False)
+    def _read(self, claim: Claim, targets: Sequence[str], seconds: float, poll: _Poll | None) -> list[Facts]:
+        """Read the revision, or what is missing. If a write has meanwhile ended what was held, read it all."""
+        if poll:
+            poll.started = clock()
+            found = self._poll(claim, targets, seconds, self._database.fetch)
+        else:
+            found = self._fill(claim, targets, seconds, everything=False)
         if found is None:
             found = self._fill(claim, targets, seconds, everything=True)
         if found is None:
             raise StoreError("The stored tree of objects is broken: the tables were changed by hand.")
         return found
+
+    def _poll(
+        self, claim: Claim, targets: Sequence[str], seconds: float, fetch: Callable[..., Sequence[Any] | None]
+    ) -> list[Facts] | None:
+        """Renew the lease, and look again. At ordinary traffic, nearly every request does this."""
+        query, parameters, last = self._poll_query, {"since": self._revision}, self._last_poll
+        started = clock()
+        if (rows := fetch(query.statement, parameters, seconds)) is None:
+            return None
+        if last is None or rows != last[0]:
+            last = self._last_poll = rows, snapshots.parse(rows, query, parameters)
+        with self._lock:
+            return self._gather(claim, targets) if self._absorb(last[1], started) else None
 
     def _fill(self, claim: Claim, targets: Sequence[str], seconds: float, *, everything: bool) -> list[Facts] | None:
         with self._lock:
@@ -155,7 +183,7 @@ class Cache:
             found = self._assemble(
                 self._permissions, held.callers.get(claim, caller), targets, held.nodes, snapshot.nodes
             )
-            held.keep_nodes(snapshot.nodes.values())
+            held.keep_nodes(node for node in snapshot.nodes.values() if node.known)
             if caller:
                 held.keep_caller(claim, caller)
             return found
