@@ -81,7 +81,8 @@ class Database:
 
     def fetch_at_once(self, statement: Executable, parameters: Mapping[str, Any], _: float) -> Sequence[Any] | None:
         """As `fetch`, for a tiny read of a SQLite file. None if it would have to wait, to connect or for a lock."""
-        if (pool := self._impatient) is None or self._is_observed() or not (plain := self._plain(statement)):
+        pool = self._impatient
+        if not (pool and self.leases) or self._is_observed() or not (plain := self._plain(statement)):
             return None
         if (link := pool.take_idle()) is None:
             self._wants_impatient = True  # the `fetch` that follows, in its thread, opens one
@@ -115,10 +116,11 @@ class Database:
                 yield connection
             self._trial_began = None
 
-    def write(self, work: Callable[[Connection], T], *, locked: bool = True) -> T:
+    def write(self, work: Callable[[Connection], T], *, locked: bool = True, shared: bool = False) -> T:
         """Run work in a transaction of our own, again if it lost a deadlock or met a dead connection.
 
         Getting the write lock takes at most about twice the timeout. The work then takes as long as it takes.
+        With `shared`, work on PostgreSQL takes the locks that it needs by itself.
         """
         asked = (locked and QUEUED_AT.get()) or time.monotonic()
 
@@ -133,7 +135,7 @@ class Database:
                 attempt += 1
                 committing = False
                 try:
-                    with self._transaction(locked) as connection:
+                    with self._transaction(locked, shared) as connection:
                         result = work(connection)
                         committing = True
                     self._last_commit = time.monotonic()
@@ -312,14 +314,14 @@ class Database:
                 _commit(connection)
 
     @contextmanager
-    def _transaction(self, locked: bool) -> Iterator[Connection]:
+    def _transaction(self, locked: bool, shared: bool) -> Iterator[Connection]:
         if self._shared:
             with self._shared.lend() as connection:
                 try:
                     if not self._is_sqlite:
                         connection.rollback()
                         connection.execution_options(isolation_level="READ COMMITTED")
-                    self._begin(connection, locked)
+                    self._begin(connection, locked, shared)
                     yield connection
                     _commit(connection)
                 except BaseException:
@@ -328,20 +330,21 @@ class Database:
             return
         # The server gives up on the lock first, which leaves no session of ours queueing for it.
         with self._lent(self._writers, time.monotonic(), math.ceil(self.timeout) + self.timeout) as (connection, link):
-            self._begin(connection, locked)
+            self._begin(connection, locked, shared)
             link.deadline = math.inf
             yield connection
             if self._is_observed():
                 self.server.confirm(link)
             _commit(connection)
 
-    def _begin(self, connection: Connection, locked: bool) -> None:
+    def _begin(self, connection: Connection, locked: bool, shared: bool) -> None:
         lock = f"SELECT id FROM {_LOCKED_TABLE} FOR UPDATE"
         if self._is_sqlite:
             _begin_sqlite(connection)
         elif locked and connection.dialect.name == "postgresql":
             connection.exec_driver_sql(f"SET LOCAL lock_timeout = {min(math.ceil(self.timeout * 1000), 2**31 - 1)}")
-            connection.exec_driver_sql(lock).all()
+            if not shared:
+                connection.exec_driver_sql(lock).all()
         elif locked and getattr(connection.dialect, "is_mariadb", False):
             connection.exec_driver_sql(f"{lock} WAIT {math.ceil(self.timeout)}").all()
         elif locked:  # MySQL has no WAIT

@@ -37,11 +37,8 @@ def past_snapshot(connection: Connection) -> Iterator[None]:
 
 
 @contextmanager
-def naming_level(connection: Connection) -> Iterator[None]:
+def naming_level(connection: Connection, level: str) -> Iterator[None]:
     """PostgreSQL has no way past a snapshot, so say what the trouble is: at the first write, and at each collision."""
-    level = ""
-    if connection.dialect.name == "postgresql":
-        level = str(connection.exec_driver_sql("SHOW transaction_isolation").scalar()).upper()
     if level not in ("REPEATABLE READ", "SERIALIZABLE"):
         yield
         return

@@ -6,10 +6,10 @@ that uses `acl.filter`, which must see them, or `acl.sync` makes them earlier.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 from sqlalchemy import Connection, Engine
 from sqlalchemy.orm import Session
@@ -24,8 +24,9 @@ from acl_middleware.orm.bindings import Bindings
 from acl_middleware.orm.isolation import naming_level, past_snapshot
 from acl_middleware.orm.rows import Places
 from acl_middleware.orm.syncing import Additions, Syncer
-from acl_middleware.orm.timeline import Flushed, Staged, steps
+from acl_middleware.orm.timeline import Flushed, Staged, Step, steps
 from acl_middleware.store.store import wait_out
+from acl_middleware.store.writing import lanes, locking
 from acl_middleware.store.writing.writer import Writer
 
 T = TypeVar("T")
@@ -52,6 +53,7 @@ class Journal:
         self._progress = _Progress()
         self._savepoints: dict[object, tuple[int, _Progress]] = {}
         self._wait = 0.0
+        self._just_located: tuple[tenants.Location, set[Any]] | None = None
         self.leases = True
 
     @property
@@ -70,10 +72,19 @@ class Journal:
         self, connection: Connection, bindings: Bindings, names: Collection[str], deleted: Collection[str] = ()
     ) -> dict[str, str]:
         """Where rows that were just written belong."""
-        bound = {bindings.for_object(name) for name in (*names, *deleted)}
-        self._locate(connection, {table for binding in bound if binding for table in binding.mapper.tables})
+        bound = _tables_of(bindings, (*names, *deleted))
+        progress, places = self._progress, Places(bindings, connection)
+        failed, progress.failed = progress.failed, True  # the rows are written, and must not commit if this raises
         with past_snapshot(connection):
-            return Places(bindings, connection).of(names)
+            found = places.of(names, tenants.question(connection, bound, connection.get_execution_options()))
+        location = tenants.answered(places.beside) if places.beside else tenants.location(connection, bound)
+        self._stay(location.place)
+        progress.failed, self._just_located = failed, (location, bound)
+        return found
+
+    def let_go(self) -> None:
+        """The application is about to run again, and may lead the connection elsewhere."""
+        self._just_located = None
 
     def add(self, entry: Staged | Flushed) -> None:
         self._entries.append(entry)
@@ -82,28 +93,24 @@ class Journal:
         if self._progress.failed:
             raise StoreError("An ACL change in this transaction has failed. Roll the session back first.")
 
-    def apply(self, connection: Connection) -> None:
+    def apply(self, connection: Connection, *, last: bool = False) -> None:
+        """`last` promises that the session commits next."""
         if self.pending:
-            self.write(connection, None, lambda syncer: None)
+            self.write(connection, None, None, last=last and isinstance(self._bind, Engine))
 
-    def write(self, connection: Connection, actor: str | None, work: Callable[[Syncer], T]) -> T:
+    def write(
+        self, connection: Connection, actor: str | None, work: Callable[[Syncer], T] | None, *, last: bool = False
+    ) -> T:
         """Make the pending changes, then do the work."""
         self.require_intact()
         progress, end = self._progress, len(self._entries)
         waiting = steps(self._entries[progress.applied :])
         bindings = Bindings.joined(self._bindings)
-        progress.failed = True
-        with translated(), naming_level(connection), past_snapshot(connection):
-            require_transaction(connection)
-            # A staged change may name a row that this transaction has only read.
-            stores = {step.store for step in waiting if step.store}
-            named = (each for step in waiting if step.store for change in step.items for each in change.arguments)
-            bound = {bindings.for_object(name) for name in named if isinstance(name, str)}
-            place = self._locate(connection, {table for each in bound if each for table in each.mapper.tables})
-            tenants.require_untranslated(connection, place)
-            for store in stores:
-                tenants.require_home(store.database, place)
-            writer = Writer(connection, bindings.policy, actor)
+        creating = {} if work or progress.applied else _created_by(waiting)
+        before = progress.additions  # a creation may have to start again
+
+        def make(writer: Writer) -> Any:
+            progress.additions = Additions(dict(before.provisional), set(before.staged)) if creating else before
             syncer = Syncer(writer, bindings, progress.additions)
             for step in waiting:
                 writer.ledger.actor = step.actor
@@ -111,32 +118,44 @@ class Journal:
                 getattr(syncer, step.kind)(step.items)
             syncer.settle()
             writer.ledger.actor = actor
-            result = work(syncer)
-            wait = writer.close()
+            return work and work(syncer)
+
+        progress.failed = True
+        with translated(), past_snapshot(connection):
+            require_transaction(connection)
+            # A staged change may name a row that this transaction has only read.
+            named = (each for step in waiting if step.store for change in step.items for each in change.arguments)
+            bound = _tables_of(bindings, (name for name in named if isinstance(name, str)))
+            known = self._just_located if last else None
+            place, level = known[0] if known and bound <= known[1] else tenants.location(connection, bound)
+            self._stay(place)
+            tenants.require_untranslated(connection, place)
+            for store in {step.store for step in waiting if step.store}:
+                tenants.require_home(store.database, place)
+            with naming_level(connection, level):
+                result, wait = locking.write(connection, bindings.policy, actor, make, creating, last=last)
             self._wait = max(self._wait, wait if self.leases else 0)
         progress.failed, progress.applied, progress.place = False, end, None
-        return result
+        return cast("T", result)
 
     def connection(self, session: Session) -> Connection:
         return session.connection({"bind": self._bind})
 
-    def _locate(self, connection: Connection, bound: Collection[object]) -> str:
+    def _stay(self, place: str) -> None:
         progress = self._progress
-        failed, progress.failed = progress.failed, True  # the rows are written, and must not commit if this raises
-        place = tenants.locate(connection, bound)
         if self.pending and progress.place not in (None, place):
             raise InvalidInputError(
                 f"This transaction changed tracked rows in {quoted(progress.place)}, and has moved to {quoted(place)}. "
                 "Commit before you switch to another tenant."
             )
-        progress.failed, progress.place = failed, place
-        return place
+        progress.place = place
 
     def savepoint_begun(self, savepoint: object) -> None:
         self._savepoints[savepoint] = len(self._entries), deepcopy(self._progress)
 
     def savepoint_ended(self, savepoint: object, committed: bool) -> None:
         """One that was never announced is older than the journal."""
+        self.let_go()
         length, progress = self._savepoints.pop(savepoint, (0, _Progress()))
         if not committed:
             del self._entries[length:]
@@ -150,3 +169,14 @@ class Journal:
             finish(wait_out(BLOCKING, self._wait))
         if self.pending:
             raise StoreError("The session has committed without ACL changes that were staged too late in its commit.")
+
+
+def _tables_of(bindings: Bindings, names: Iterable[str]) -> set[Any]:
+    return {table for binding in set(map(bindings.for_object, names)) if binding for table in binding.mapper.tables}
+
+
+def _created_by(waiting: Sequence[Step]) -> dict[str, str]:
+    if any(step.kind in ("moved", "deleted") for step in waiting):
+        return {}
+    inserted = (row for step in waiting if step.kind == "inserted" for row in step.items)
+    return lanes.created_by((change for step in waiting if step.kind == "staged" for change in step.items), inserted)

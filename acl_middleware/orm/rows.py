@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import (
     BigInteger,
@@ -11,7 +12,9 @@ from sqlalchemy import (
     Connection,
     Select,
     Table,
+    TextClause,
     and_,
+    bindparam,
     inspect,
     literal,
     select,
@@ -32,6 +35,7 @@ from acl_middleware.store.writing.sql import batches
 _HIDES_ROWS = text(
     "SELECT relkind NOT IN ('r', 'p') OR row_security_active(oid) FROM pg_class WHERE oid = to_regclass(:name)"
 )
+_BY_KEY: WeakKeyDictionary[Binding, dict[object, Select[Any]]] = WeakKeyDictionary()
 
 
 class RowLoader:
@@ -91,6 +95,7 @@ class Places:
         self._bindings = bindings
         self._connection = connection
         self._hidden: dict[Mapper[Any], bool] = {}
+        self.beside: Any = None
 
     def may_hide(self, mapper: Mapper[Any]) -> bool:
         """Whether a row that cannot be found may still exist: behind row-level security, a view or a mapped query."""
@@ -107,14 +112,32 @@ class Places:
         views = inspect(connection).get_view_names(tenants.schema_of(table, options))
         return table.name.lower() in map(str.lower, views)
 
-    def of(self, names: Iterable[str]) -> dict[str, str]:
-        """The parent of each of these objects that has a row."""
+    def of(self, names: Iterable[str], beside: TextClause | None = None) -> dict[str, str]:
+        """The parent of each of these objects that has a row. `beside` is one more column, for `self.beside`."""
         wanted = set(names)
         found: dict[str, str] = {}
-        for binding, condition in conditions_for(self._bindings, wanted):
-            rows = self._connection.execute(self._query(binding).where(condition))
+        for binding, query, parameters in self._lookups(wanted, beside):
+            rows: Sequence[Any] = self._connection.execute(query, parameters).all()
+            if rows and beside is not None:
+                self.beside, rows = rows[0][-1], [row[:-1] for row in rows]
             found.update(pair for pair in self._read(binding, rows) if pair[0] in wanted)
         return found
+
+    def _lookups(self, names: set[str], beside: TextClause | None) -> Iterator[tuple[Binding, Select[Any], Any]]:
+        more = () if beside is None else (beside,)
+        if len(names) == 1:  # most flushes, for which building the query would take longer than running it
+            (name,) = names
+            binding = self._bindings.for_object(name)
+            if binding and (values := binding.key.read(name.partition(":")[2])):
+                kinds = binding.bindings.under(binding.mapper)[binding]
+                shape = self._connection.dialect.name, kinds and tuple(kinds), beside
+                if (query := (built := _BY_KEY.setdefault(binding, {})).get(shape)) is None:
+                    keys = (key == bindparam(f"wanted_key{n}") for n, key in enumerate(_compared_keys(binding)))
+                    query = built[shape] = self._query(binding).add_columns(*more).where(*keys)
+                yield binding, query, {f"wanted_key{n}": value for n, value in enumerate(values)}
+        else:
+            for binding, condition in conditions_for(self._bindings, names):
+                yield binding, self._query(binding).add_columns(*more).where(condition), None
 
     def matching(self, binding: Binding, condition: Any, parameters: Mapping[str, Any]) -> set[str]:
         """The objects whose rows a DELETE with this condition is about to remove."""
@@ -193,6 +216,12 @@ def _keys(entity: Any) -> list[Any]:
     return [getattr(entity, name) for name in key_attributes(inspect(entity).mapper)]
 
 
+def _compared_keys(binding: Binding) -> list[Any]:
+    # As big integers, so that a key too large for the column finds no row and is no error.
+    pairs = zip(_keys(binding.mapper.class_), binding.key.kinds, strict=True)
+    return [type_coerce(key, BigInteger) if kind == "int" else key for key, kind in pairs]
+
+
 def conditions_for(bindings: Bindings, names: Iterable[str]) -> Iterator[tuple[Binding, ColumnElement[bool]]]:
     """Conditions that find the rows of these objects, a few thousand at a time."""
     wanted: dict[Binding, list[tuple[Any, ...]]] = {}
@@ -200,11 +229,7 @@ def conditions_for(bindings: Bindings, names: Iterable[str]) -> Iterator[tuple[B
         if (binding := bindings.for_object(name)) and (values := binding.key.read(name.partition(":")[2])):
             wanted.setdefault(binding, []).append(values)
     for binding, all_values in wanted.items():
-        keys = _keys(binding.mapper.class_)
-        # Compared as big integers, so that a key too large for the column finds no row and is no error.
-        keys = [
-            type_coerce(k, BigInteger) if kind == "int" else k for k, kind in zip(keys, binding.key.kinds, strict=True)
-        ]
+        keys = _compared_keys(binding)
         for batch in batches(all_values, 5000 if len(keys) == 1 else 500):
             first = keys[0].in_({values[0] for values in batch})
             yield binding, first if len(keys) == 1 else and_(first, tuple_(*keys).in_(batch))

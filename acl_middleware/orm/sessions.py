@@ -18,7 +18,7 @@ from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_ses
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTransaction, scoped_session
 from sqlalchemy.util.concurrency import in_greenlet
 
-from acl_middleware.database import internals
+from acl_middleware.database import galera, internals
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.orm import connection_users
@@ -147,14 +147,20 @@ def watch_queries(session: Session) -> None:
 
 def apply_if_committing(session: Session) -> None:
     """Once the commit has begun, no later moment is certain, except the end of a flush that is still to come."""
-    transaction: _Transaction | None = session.info.get(_KEY)
-    if not (transaction and transaction.committing and transaction.journals and can_block(session)):
+    if (transaction := session.info.get(_KEY)) is None:
         return
-    if (flush := transaction.flush) and flush.written and flush.running:  # its rows are not entered yet
-        return
+    unentered = (flush := transaction.flush) and flush.written and flush.running
+    due = transaction.committing and not unentered
     for journal in list(transaction.journals.values()):
-        if journal.pending and not _unflushed(session):
-            journal.apply(journal.connection(session))
+        if due and journal.pending and can_block(session) and not _unflushed(session):
+            journal.apply(journal.connection(session), last=_has_last_word(session))
+        journal.let_go()
+
+
+def _has_last_word(session: Session) -> bool:
+    """Whether none of the application's listeners can still add to the commit."""
+    listeners = (*session.dispatch.before_commit, *session.dispatch.after_flush_postexec)
+    return all(getattr(listener, "__module__", "").startswith("acl_middleware.") for listener in listeners)
 
 
 @cache
@@ -176,6 +182,7 @@ def _attach(transaction: _Transaction, connection: Connection) -> None:
 
 def _after_begin(session: Session, begun: SessionTransaction, connection: Connection) -> None:
     if begun.parent is None:
+        galera.catch_up(connection)
         transaction = _transaction(session)
         transaction.joined[connection] = connection.get_nested_transaction() or connection.get_transaction()
         connection_users.enrol(connection).sessions[session] = None

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
-from typing import Any, Final
+from functools import cache, lru_cache
+from typing import Any, Final, NamedTuple
 
-from sqlalchemy import Connection, Engine, Table, event, inspect, text
+from sqlalchemy import Connection, Engine, Table, TextClause, event, inspect, select, text
 from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.util.concurrency import await_only, in_greenlet
@@ -42,27 +42,44 @@ def qualified(connection: Connection, table: Table, options: Options) -> str:
     return (f"{quote(schema)}.{quote(table.name)}" if schema else quote(table.name)).replace("%%", "%")
 
 
+class Location(NamedTuple):
+    place: str
+    """The store that a connection reaches; "" if it has no name."""
+    level: str = ""
+    """On PostgreSQL, its transaction's isolation level, which comes in the same round trip."""
+
+
 def locate(connection: Connection, bound: Iterable[Any] = (), options: Options | None = None) -> str:
     """Name the store that a connection reaches ("" if it has no name), and refuse tables that it cannot serve."""
+    return location(connection, bound, options).place
+
+
+def location(connection: Connection, bound: Iterable[Any], options: Options | None = None) -> Location:
     options = connection.get_execution_options() if options is None else options
-    picked = [t for t in bound if isinstance(t, Table) and (t.schema is None or schema_of(t, options) != t.schema)]
-    if connection.dialect.name == "postgresql":
-        values = {"store": tables.state.name}
-        columns = [f"current_database() || '.' || {_schema(':store')}"]
-        for n, table in enumerate(picked):
-            values |= {f"name{n}": table.name, f"path{n}": qualified(connection, table, options)}
-            columns.append(f"(SELECT CAST(relname AS text) {_namesake(f':name{n}', f':path{n}', ':store')})")
-        place, *shared = connection.execute(text(f"SELECT {', '.join(columns)}"), values).one()
+    if (column := question(connection, bound, options)) is not None:
+        return answered(connection.scalar(select(column)))
+    if connection.dialect.name == "sqlite":
+        own, place = "main", _file(connection.engine)
     else:
-        if connection.dialect.name == "sqlite":
-            own, place = "main", _file(connection.engine)
-        else:
-            own = place = connection.scalar(text("SELECT DATABASE()"))
-        moved = [table for table in picked if schema_of(table, options) not in (None, own)]
-        shared = [table.name for table in moved if _count_tables(connection, table.name) > 1]
+        own = place = connection.scalar(text("SELECT DATABASE()"))
+    for table in _picked(bound, options):
+        if schema_of(table, options) not in (None, own) and _count_tables(connection, table.name) > 1:
+            raise _shared_store(table.name)
+    return Location(place or "")
+
+
+def question(connection: Connection, bound: Iterable[Any], options: Options) -> TextClause | None:
+    """`location` as one column, which may ride on another query, for `answered`. Only PostgreSQL has one."""
+    if connection.dialect.name != "postgresql":
+        return None
+    return _question(frozenset((t.name, qualified(connection, t, options)) for t in _picked(bound, options)))
+
+
+def answered(answer: Any) -> Location:
+    place, level, *shared = answer
     if name := next(filter(None, shared), None):
         raise _shared_store(name)
-    return place or ""
+    return Location(place or "", level.upper())
 
 
 def require_home(database: Database, place: str) -> None:
@@ -120,6 +137,21 @@ def _explain(context: ExceptionContext) -> Exception | None:
         return None
     _, mark, name = str(context.original_exception).partition("\n")[0].partition(_MARK)
     return _shared_store(name.rstrip('"')) if mark else None
+
+
+def _picked(bound: Iterable[Any], options: Options) -> list[Table]:
+    return [t for t in bound if isinstance(t, Table) and (t.schema is None or schema_of(t, options) != t.schema)]
+
+
+@lru_cache(maxsize=256)
+def _question(picked: frozenset[tuple[str, str]]) -> TextClause:
+    store, values = ":tenant_store", {"tenant_store": tables.state.name}
+    parts = [f"current_database() || '.' || {_schema(store)}", "current_setting('transaction_isolation')"]
+    for n, (name, path) in enumerate(sorted(picked)):
+        values |= {f"tenant_name{n}": name, f"tenant_path{n}": path}
+        parts.append(f"(SELECT CAST(relname AS text) {_namesake(f':tenant_name{n}', f':tenant_path{n}', store)})")
+    exact = (f'({part}) COLLATE "C"' for part in parts)
+    return text(f"ARRAY[{', '.join(exact)}]").bindparams(**values)
 
 
 def _home(database: Database) -> str | None:

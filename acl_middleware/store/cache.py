@@ -65,6 +65,8 @@ class Cache:
         self._permissions: Permissions | None = None
         self._revision: int | None = None
         self._token = 0
+        self._stamps: int | None = None
+        self._unsettled: set[str] = set()
         self._lease = 0.0
         self._trusted_until = -math.inf
         self._absorbed_at = -math.inf
@@ -208,6 +210,11 @@ class Cache:
         else:
             # The first read, a log pruned past us, or a database that was restored.
             self._clear()
+        if snapshot.stamps != self._stamps:
+            # Most likely more objects were created. But a restore that lost some would look just the same.
+            self._held.drop(self._unsettled, ())
+            self._stamps, self._unsettled = snapshot.stamps, set()
+        self._unsettled.update(snapshot.unsettled)
         self._revision, self._token, self._lease = snapshot.revision, snapshot.token, lease
         self._absorbed_at = clock()
         self._trusted_until = trusted_until

@@ -19,7 +19,7 @@ from typing import Any, Final, NamedTuple
 
 from sqlalchemy import TextClause, text
 
-from acl_middleware.database.dialects import Dialect
+from acl_middleware.database.dialects import Dialect, dialect_named
 from acl_middleware.engine.facts import Assignment, Caller, Claim, Entry, Node, Vouched, claimed_parties, make_caller
 from acl_middleware.errors import StoreError
 from acl_middleware.store import instants
@@ -27,7 +27,7 @@ from acl_middleware.store.schema import check_format
 from acl_middleware.store.tables import VERSION_TABLE
 
 # The first column says what a row is. Two texts and three numbers follow.
-STATE, LOG, OBJECT, ENTRY, ASSIGNMENT, DEFINED_ROLE, MEMBER, PARTY, ACTION, ACCESS_TYPE = range(10)
+STATE, LOG, OBJECT, ENTRY, ASSIGNMENT, DEFINED_ROLE, MEMBER, PARTY, ACTION, ACCESS_TYPE, LANES = range(11)
 _TYPES: Final = ("INTEGER", "TEXT", "TEXT", "BIGINT", "BIGINT", "BIGINT")
 
 _NOTHING: Final[Mapping[str, Any]] = {}
@@ -71,6 +71,10 @@ class Snapshot:
     actions: dict[str, list[Entry]] = field(default_factory=dict)
     parties: list[str] = field(default_factory=list)
     parties_until: float = math.inf
+    stamps: int | None = None
+    """Changes with every transaction in a lane, which leaves the revision as it is."""
+    unsettled: Sequence[str] = ()
+    """The nodes that were created in a lane since that revision."""
 
     def caller(self, claim: Claim) -> CachedCaller:
         if not set(self.parties).issuperset(seeds(claim)):
@@ -113,6 +117,8 @@ class Statement:
 
     def log(self) -> None:
         self.rows(LOG, ["touched"], ["revision", "previous_token"], "acl_log WHERE revision > :since")
+        if self.dialect is dialect_named("postgresql"):
+            self.rows(LANES, [], ["settled_id", "(SELECT CAST(SUM(stamp) AS BIGINT) FROM acl_lanes)"], "acl_state")
 
     def access_types(self) -> None:
         self.rows(ACCESS_TYPE, ["name", "part"], [], "acl_access_types")
@@ -205,7 +211,9 @@ def parse(rows: Sequence[Any], query: Query, parameters: Mapping[str, Any], aske
     snapshot = Snapshot(revision, token, lease / 1e6)
     if LOG in by_kind:
         snapshot.log = sorted(LogRow(row[3], row[4], row[1] and json.loads(row[1])) for row in by_kind[LOG])
-    if len(rows) == 1 + len(snapshot.log) and not asked:
+    for _, _, _, settled_id, snapshot.stamps, _ in by_kind[LANES]:
+        snapshot.unsettled = [row[1] for row in by_kind[OBJECT] if row[3] > settled_id]
+    if len(rows) == 1 + len(by_kind[LANES]) + len(snapshot.log) and not asked:
         return snapshot
 
     now = instants.now()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from time import perf_counter
 from typing import Final, TypeVar
 
@@ -16,6 +16,7 @@ from acl_middleware.policy.model import Policy
 from acl_middleware.store import schema
 from acl_middleware.store.cache import Cache
 from acl_middleware.store.verbs import Change
+from acl_middleware.store.writing import lanes, locking
 from acl_middleware.store.writing.ledger import Ledger
 from acl_middleware.store.writing.sql import Sql
 from acl_middleware.store.writing.writer import Writer
@@ -38,14 +39,18 @@ class Store:
 
     async def apply(self, runner: Runner, changes: Iterable[Change], actor: str | None) -> None:
         """All or nothing. `changes` is gone through again if the transaction must be retried."""
-        await self.write(runner, lambda writer: writer.apply(changes), actor)
+        creating = lanes.created_by(changes) if isinstance(changes, list) else {}
+        await self.write(runner, lambda writer: writer.apply(changes), actor, creating)
 
-    async def write(self, runner: Runner, work: Callable[[Writer], T], actor: str | None) -> T:
+    async def write(
+        self, runner: Runner, work: Callable[[Writer], T], actor: str | None, creating: Mapping[str, str] = {}
+    ) -> T:
         def transaction(connection: Connection) -> tuple[T, float]:
-            writer = Writer(connection, self.policy, actor)
-            return work(writer), writer.close()
+            return locking.write(connection, self.policy, actor, work, creating, last=True)
 
-        result, wait = await runner.write(lambda: self.database.write(transaction))
+        result, wait = await runner.write(
+            lambda: self.database.write(transaction, shared=locking.fits_a_lane(creating))
+        )
         # Also after a write that changed nothing: another writer may have made the change and still be waiting.
         await wait_out(runner, wait if self.database.leases else 0)
         return result
@@ -55,7 +60,7 @@ class Store:
         revision = await self.write(runner, lambda writer: writer.ledger.set_lease(lease), actor)
 
         def settle(connection: Connection) -> None:
-            ledger = Ledger(Sql(connection), actor)
+            ledger = Ledger(Sql(connection), actor, {})
             ledger.settle_lease(revision)
             ledger.close()
 

@@ -11,13 +11,14 @@ from sqlalchemy import BigInteger, Boolean, Column, ForeignKey, Index, Integer, 
 
 from acl_middleware.store.column_types import ROW_ID, exact_text, long_text
 
-FORMAT: Final = "0001"
+FORMAT: Final = "0002"
 """The newest migration."""
 VERSION_TABLE: Final = "acl_alembic_version"
 ROOT_ID: Final = 1
 SITE_ID: Final = 2
 
 _PARTY, _NAME, _OBJECT_OR_ACTION = exact_text(206), exact_text(200), exact_text(402)
+_CUT_OFF = text("inherit = FALSE")
 
 metadata: Final = MetaData()
 
@@ -45,7 +46,18 @@ state: Final = _table(
     Column("lease", BigInteger, nullable=False),
     # What writers wait out. It is longer than the lease while readers may still hold an earlier, longer one.
     Column("writer_wait", BigInteger, nullable=False),
+    # The revision that set the lease, or replaced everything, until its writer has waited. Then 0.
     Column("lease_revision", BigInteger, nullable=False),
+    # The highest object id at the last revision. Objects above it were made in a lane.
+    Column("settled_id", BigInteger, nullable=False, server_default=text("0")),
+)
+
+# See `writing/lanes.py`. Only PostgreSQL uses them.
+lanes: Final = _table(
+    "acl_lanes",
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    # Random for each transaction, as the token is for each revision.
+    Column("stamp", BigInteger, nullable=False),
 )
 
 log: Final = _table(
@@ -69,6 +81,7 @@ objects: Final = _table(
     Column("via", _OBJECT_OR_ACTION),
     Index("acl_objects_by_name", "name", unique=True),
     Index("acl_objects_by_parent", "parent_id"),
+    Index("acl_objects_cut_off", "inherit", "name", sqlite_where=_CUT_OFF, postgresql_where=_CUT_OFF),
     rowid=True,
 )
 
@@ -157,5 +170,6 @@ history: Final = _table(
     _index_where_set("party"),
     _index_where_set("other_party"),
     _index_where_set("object"),
+    _index_where_set("actor"),
     rowid=True,
 )

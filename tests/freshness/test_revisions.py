@@ -35,7 +35,7 @@ def test_a_transaction_that_began_first_and_commits_last_is_seen(writer, reader,
     with Session(engine_with()) as session:
         session.execute(text("SELECT 1"))
         writer.using(session).revoke("user:bob", "read", "doc:1")
-        writer.add_object("doc:2")
+        writer.grant("user:eve", "write", "doc:1")
         assert may_read(reader)
         session.commit()
     assert not may_read(reader)
@@ -64,7 +64,7 @@ def test_a_write_that_is_rolled_back_is_never_seen(writer, engine_with, isolatio
         acl.sync(session)
         assert not may_read(acl, "user:eve")
         session.rollback()
-        writer.add_object("doc:2")  # gets the revision that was rolled back
+        writer.grant("user:eve", "write", "doc:1")  # gets the revision that was rolled back
         assert not may_read(acl, "user:eve")
 
 
@@ -74,7 +74,7 @@ def test_a_reader_that_slept_past_the_pruned_log(writer, reader, database_url, m
     assert may_read(reader)
     writer.revoke("user:bob", "read", "doc:1")
     for key in range(2, 60):
-        writer.add_object(f"doc:{key}")
+        writer.add_member("group:staff", member=f"user:{key}")
     assert not any('"doc:1"' in row["touched"] for row in contents(database_url)["acl_log"])
     assert not may_read(reader)
 
@@ -83,12 +83,12 @@ def test_a_reader_that_slept_past_the_pruned_log(writer, reader, database_url, m
 def test_a_restored_database_whether_behind_level_or_ahead(writer, reader, database_url, writes_since):
     backup = contents(database_url)
     writer.grant("user:eve", "read", "doc:1")
-    writer.add_object("doc:lost")
+    writer.grant("user:eve", "write", "doc:1")
     assert may_read(reader, "user:eve")
     restore(database_url, backup)
     time.sleep(0.01)  # a restore waits out no lease
     for key in range(writes_since):
-        writer.add_object(f"doc:new{key}")
+        writer.add_member("group:staff", member=f"user:{key}")
     assert (may_read(reader, "user:eve"), may_read(reader)) == (False, True)
 
 

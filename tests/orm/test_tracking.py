@@ -187,7 +187,7 @@ def test_other_changes_do_not_touch_the_store(app, session):
 def test_the_write_lock_is_taken_at_commit_and_rows_are_written_in_batches(app, acl, session):
     counts = []
     statements = app.record_statements()
-    for size in (20, 60):
+    for size in (70, 110):  # too many for a lane
         statements.clear()
         for _ in range(size):
             session.add(article := Article(folder_id=1))
@@ -197,7 +197,7 @@ def test_the_write_lock_is_taken_at_commit_and_rows_are_written_in_batches(app, 
         session.commit()
         counts.append(sum("acl_" in statement and "DELETE FROM acl_log" not in statement for statement in statements))
     assert counts[0] == counts[1]
-    assert len(app.tree("article")) == 80
+    assert len(app.tree("article")) == 180
 
 
 def test_rows_added_by_listeners_during_the_commit(app, session):

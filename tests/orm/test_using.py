@@ -255,7 +255,11 @@ def test_a_commit_waits_out_the_lease_once_its_connection_is_free(app, acl, sess
     session.add(Comment())
     session.commit()
     assert waits == []
-    share(acl, session, 1)
+    share(acl, session, 1)  # a new row, which no cache can know
+    session.commit()
+    assert waits == []
+    acl.using(session).grant(BOB, "read", "article:1")
+    acl.using(session).grant(BOB, "read", "folder:1")
     session.commit()
     assert waits == [(0.01, 0)]
 

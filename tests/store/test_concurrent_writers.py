@@ -95,7 +95,9 @@ def test_eight_processes_lose_nothing(database_url):
         in_processes(8, write_many, database_url)
         assert len(acl.objects("user:eve", "display", "doc")) == 40
         assert len(acl.history(limit=None)) == 2 + 80
-    assert [row["revision"] for row in contents(database_url)["acl_log"]] == list(range(1, 82))
+    revisions = [row["revision"] for row in contents(database_url)["acl_log"]]
+    assert revisions == list(range(1, len(revisions) + 1))
+    assert len(revisions) == (40 if database_url.startswith("postgresql") else 81)  # a creation in a lane makes none
 
 
 @pytest.mark.parametrize("driver", [str, async_url], ids=["sync-engine", "async-engine"])

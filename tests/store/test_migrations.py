@@ -11,7 +11,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.operations import Operations
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import MetaData, inspect, make_url
+from sqlalchemy import MetaData, create_engine, event, inspect, make_url
 
 from acl_middleware import ACL, StoreError, ignore_acl_tables
 from acl_middleware.store import tables
@@ -241,3 +241,40 @@ def test_a_role_without_ddl_rights_starts_and_runs(owner_and_app):
         acl.remove_party("group:staff")
         acl.remove_object("folder:1", recursive=True)
         assert not may_read(acl)
+
+
+def test_an_upgrade_that_is_cut_off_at_any_statement_is_finished_by_the_next(database_url):
+    """MariaDB keeps what was done until then."""
+
+    class CutOff(Exception):
+        pass
+
+    with stocked(database_url) as acl:
+        before = described(database_url)
+        on = (lambda table: f" ON {table}") if database_url.startswith(("mariadb", "mysql")) else (lambda table: "")
+        back_to_0001 = (
+            "DROP TABLE acl_lanes",
+            f"DROP INDEX acl_history_by_actor{on('acl_history')}",
+            f"DROP INDEX acl_objects_cut_off{on('acl_objects')}",
+            "ALTER TABLE acl_state DROP COLUMN settled_id",
+            f"UPDATE {tables.VERSION_TABLE} SET version_num = '0001'",
+        )
+        for last in ("ALTER", "acl_history_by_actor", "acl_objects_cut_off", "CREATE TABLE", "INSERT", "SET settled"):
+            run_sql(database_url, *back_to_0001)
+            engine = create_engine(database_url)
+
+            @event.listens_for(engine, "after_cursor_execute")
+            def cut_off(connection, cursor, statement, *_, last=last):
+                if last in statement and not statement.lstrip().startswith(("SELECT", "SHOW", "PRAGMA")):
+                    raise CutOff
+
+            with pytest.raises(CutOff):
+                ACL(engine, POLICY, timeout=PATIENCE).migrate()
+            engine.dispose()
+            for call in (lambda: acl.add_object("doc:2"), lambda: may_read(acl, "user:new")):
+                with pytest.raises(StoreError, match=r"Run acl\.migrate"):
+                    call()
+            acl.migrate()
+            assert described(database_url) == before
+        acl.add_object("doc:2", parent="doc:1")
+        assert may_read(acl, obj="doc:2")

@@ -50,7 +50,7 @@ def assert_whole(shell, folder):
     newest = acl.history(limit=1)[0].id
     acl.add_object("article:100", parent="folder:1", via="create_article", creator="user:erin")
     assert acl.who("edit", "article:100").users == ["user:erin"]
-    assert acl.history("article:100")[-1].id == newest + 1
+    assert acl.history("article:100")[-1].id > newest
     acl.close()
 
 

@@ -153,7 +153,8 @@ def test_a_running_application_sees_a_replacement_at_once(acl_everywhere, policy
     with checker_of(acl).store.database.reading() as connection:
         assert connection.scalar(tables.state.select().with_only_columns(tables.state.c.writer_wait)) == 5000
     acl.add_object("folder:2")
-    assert [entry.id for entry in acl.history(limit=2)] == [7, 6]
+    newest, imported = acl.history(limit=2)
+    assert newest.id > imported.id == 6
     acl.close()
 
 

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Final
 
-from sqlalchemy import literal_column, select
+from sqlalchemy import func, literal_column, select
 
+from acl_middleware.database import galera
 from acl_middleware.database.dialects import to_json
 from acl_middleware.database.failures import MIGRATE
 from acl_middleware.errors import StoreError
 from acl_middleware.store import instants
 from acl_middleware.store.schema import check_format
-from acl_middleware.store.tables import VERSION_TABLE, history, log, state
+from acl_middleware.store.tables import VERSION_TABLE, history, log, objects, state
+from acl_middleware.store.writing import lanes
+from acl_middleware.store.writing.lanes import Ids, Lane, NeedsLock
 from acl_middleware.store.writing.sql import Sql
 
 LOG_LENGTH: Final = 1000
@@ -22,31 +26,74 @@ _TOUCHED_LIMIT: Final = 500
 """Names in one row of the log. Past it, the row says that everything changed."""
 
 _LOCK: Final = state.update().values(revision=state.c.revision)
+_ADVANCE: Final = state.update().values(settled_id=select(func.max(objects.c.id)).scalar_subquery())
 _STATE: Final = select(state, literal_column(f"(SELECT MAX(version_num) FROM {VERSION_TABLE})").label("version"))
+_OBJECTS: Final = select(objects.c.id).order_by(objects.c.id.desc()).limit(1)
+_HISTORY: Final = select(history.c.id).order_by(history.c.id.desc()).limit(1)
+_REMOVALS: Final = select(history.c.id).where(history.c.verb == "remove_object").limit(1)
 
 
 class Ledger:
-    def __init__(self, sql: Sql, actor: str | None) -> None:
+    def __init__(self, sql: Sql, actor: str | None, creating: Mapping[str, str], lane: Lane | None = None) -> None:
+        """`creating` is what `lanes.created_by` says of all that the transaction is to do. Without a lane, it locks."""
         self._sql = sql
         self.actor = actor
-        # Every writer passes this row first and holds it until it commits, so revisions commit in order.
-        sql.run(_LOCK)
-        if not (rows := sql.rows(_STATE)):
-            raise StoreError(f"The ACL tables are not set up. {MIGRATE}")
-        self._state = rows[0]
-        check_format(self._state.version)
-        self.revision: int = self._state.revision + 1
-        self.wait: float = self._state.writer_wait / 1e6
-        """How long readers may go on trusting what they read before this transaction's commit."""
+        self.lane = lane
+        if lane:
+            self.object_ids, self._history_ids = lane.object_ids, lane.history_ids
+        else:
+            # Every other writer passes this row first and holds it until it commits, so revisions commit in order.
+            sql.run(_LOCK)
+            if not (rows := sql.rows(_STATE)):
+                raise StoreError(f"The ACL tables are not set up. {MIGRATE}")
+            self._state = rows[0]
+            check_format(self._state.version)
+            lanes.take_all(sql)
+            self.revision: int = self._state.revision + 1
+            # A cache may still hold an earlier object of the same name, while the write that removed it waits.
+            if self._state.lease_revision or sql.rows_where_in(_REMOVALS, history.c.object, creating):
+                creating = {}
         self.now = instants.now()
+        self._creating = creating
+        self._unheard_of: set[str] = set()
+        """Those of them that have been added, of which no cache can know."""
         self._objects: set[str] = set()
         self._parties: set[str] = set()
         self._everything = False
         self._settings: dict[str, int] = {}
         self._history: list[tuple[Any, ...]] = []
-        self._last_history_id: int | None = None
+
+    @cached_property
+    def object_ids(self) -> Ids:
+        return Ids(self._sql.rows(_OBJECTS)[0][0], None)
+
+    @cached_property
+    def _history_ids(self) -> Ids:
+        last = self._sql.rows(_HISTORY)
+        return Ids(last[0][0] if last else 0, None)
+
+    @property
+    def wait(self) -> float:
+        """How long readers may go on trusting what this transaction has made untrue."""
+        return 0 if self._only_created else self._state.writer_wait / 1e6
+
+    @property
+    def _touched(self) -> bool:
+        return bool(self._everything or self._objects or self._parties or self._settings)
+
+    @property
+    def _only_created(self) -> bool:
+        return 0 < len(self._unheard_of) == len(self._creating) and not self._touched
+
+    def created(self, name: str) -> None:
+        if name in self._creating:
+            self._unheard_of.add(name)
 
     def touch_object(self, name: str) -> None:
+        if name in self._unheard_of:
+            return
+        if self.lane:  # at once, before it goes on to wait for rows that other lanes hold
+            raise NeedsLock
         if not self._everything:
             self._objects.add(name)
             self._everything = len(self._objects) > _TOUCHED_LIMIT
@@ -81,26 +128,25 @@ class Ledger:
 
     def settle_lease(self, revision: int) -> None:
         """`revision` is what `set_lease` returned. If the lease was set again since, that call settles it."""
-        if self._state.lease_revision == revision and self._state.writer_wait != self._state.lease:
-            self._settings["writer_wait"] = self._state.lease
+        if self._state.lease_revision == revision:
+            self._settings |= {"writer_wait": self._state.lease, "lease_revision": 0}
 
     def flush(self) -> None:
-        if self._history:
-            if self._last_history_id is None:
-                last = self._sql.rows(select(history.c.id).order_by(history.c.id.desc()).limit(1))
-                self._last_history_id = int(last[0][0]) if last else 0
-            self._sql.insert(
-                history, [(id_, *line) for id_, line in enumerate(self._history, self._last_history_id + 1)]
-            )
-            self._last_history_id += len(self._history)
+        if lines := self._history:
             self._history = []
+            numbered = enumerate(lines, self._history_ids.take(len(lines)))
+            self._sql.insert(history, [(id_, *line) for id_, line in numbered])
 
     def close(self) -> None:
+        if self.lane and not self._only_created:
+            raise NeedsLock
         self.flush()
-        if not (self._everything or self._objects or self._parties or self._settings):
+        # On Galera only a changed row is compared with other nodes' writes, which this one may not have seen yet.
+        if self.lane or not (self._touched or self._unheard_of or galera.is_galera(self._sql.connection)):
             return
         touched = None if self._everything else to_json([sorted(self._objects), sorted(self._parties)])
         self._sql.insert(log, [(self.revision, self._state.token, touched)])
-        self._sql.run(state.update(), {"revision": self.revision, "token": secrets.randbits(62), **self._settings})
+        advance = _ADVANCE if lanes.exist_on(self._sql.connection) else state.update()
+        self._sql.run(advance, {"revision": self.revision, "token": secrets.randbits(62), **self._settings})
         if self.revision % 50 == 0:
             self._sql.run(log.delete().where(log.c.revision <= self.revision - LOG_LENGTH))

@@ -1,8 +1,9 @@
-"""Statements in the transaction that holds the write lock."""
+"""Statements in a transaction that writes."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Any, Final, TypeVar
 
@@ -11,6 +12,7 @@ from sqlalchemy import (
     BigInteger,
     ColumnElement,
     Connection,
+    CursorResult,
     Executable,
     Select,
     Table,
@@ -36,18 +38,24 @@ def batches(items: Iterable[T], size: int = BATCH) -> Iterator[list[T]]:
 
 
 class Sql:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, *, gathering: bool = False) -> None:
+        """With `gathering`, on PostgreSQL, inserts wait for the next statement of another kind, and go as one."""
         self.connection = connection
+        self._gathering = gathering
+        self._gathered: list[str] = []
+        self._values: list[Any] = []
         self._locking_reads = connection.dialect.name in ("mysql", "mariadb")
         # Once a long IN list is prepared, PostgreSQL compares every row of the table with every value.
         self._arrays = connection.dialect.name == "postgresql"
 
     def run(self, statement: Executable, parameters: Any = None) -> int:
         """Returns the number of rows matched."""
+        self.send_gathered()
         return self.connection.execute(statement, parameters).rowcount
 
     def rows(self, query: Select[Any], parameters: Any = None) -> Sequence[Any]:
         """The latest committed rows. The query must use joins and no subqueries."""
+        self.send_gathered()
         # Under MariaDB's REPEATABLE READ, a plain read shows the state as of the application's first query.
         return self.connection.execute(
             query.with_for_update(read=True) if self._locking_reads else query, parameters
@@ -70,6 +78,9 @@ class Sql:
         marks = {"qmark": "?", "format": "%s", "pyformat": "%s", "numeric_dollar": "${}"}.get(dialect.paramstyle)
         if not rows:
             return
+        if self._gathering:
+            self.gather(_insert(table, len(rows)), [value for row in rows for value in row])
+            return
         if marks is None:
             self.run(table.insert(), [dict(zip(table.columns.keys(), row, strict=True)) for row in rows])
             return
@@ -77,6 +88,22 @@ class Sql:
         columns = ", ".join(map(dialect.identifier_preparer.format_column, table.columns))
         values = ", ".join(marks.format(position + 1) for position in range(len(table.columns)))
         self.connection.exec_driver_sql(f"INSERT INTO {table.name} ({columns}) VALUES ({values})", list(rows))
+
+    def gather(self, insert: str, values: Iterable[Any]) -> None:
+        """It will not see the rows of those that it is sent with."""
+        self._gathered.append(insert)
+        self._values += values
+
+    def send_gathered(self) -> None:
+        if self._gathered:
+            *first, last = self._gathered
+            values, self._gathered, self._values = self._values, [], []
+            parts = ", ".join(f"w{n} AS ({insert})" for n, insert in enumerate(first))
+            self.send(f"WITH {parts} {last}" if first else last, values)
+
+    def send(self, sql: str, values: Iterable[Any]) -> CursorResult[Any]:
+        """SQL for PostgreSQL with `%s` for each value, which skips SQLAlchemy's compiler."""
+        return self.connection.exec_driver_sql(_spelled(sql, self.connection.dialect.paramstyle), tuple(values))
 
     def _looking_up(self, query: Select[Any], column: ColumnElement[Any], batch: Sequence[object]) -> Select[Any]:
         if len(batch) == 1:
@@ -87,6 +114,18 @@ class Sql:
         each = func.unnest(_array(batch)).table_valued("value").render_derived()
         found = query.where(column == each.c.value).offset(literal_column("0")).lateral()
         return select(found).select_from(each.join(found, true()))
+
+
+@lru_cache(maxsize=256)
+def _insert(table: Table, count: int) -> str:
+    row = f"({', '.join(['%s'] * len(table.columns))})"
+    columns = ", ".join(f'"{column.name}"' for column in table.columns)
+    return f"INSERT INTO {table.name} ({columns}) VALUES {', '.join([row] * count)}"
+
+
+@lru_cache(maxsize=64)
+def _spelled(sql: str, paramstyle: str) -> str:
+    return sql % tuple(f"${n + 1}" for n in range(sql.count("%s"))) if paramstyle == "numeric_dollar" else sql
 
 
 def _array(batch: Sequence[object]) -> ColumnElement[Any]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Final
 
 from sqlalchemy import ColumnElement, Select, and_, false, or_, select, text, true
@@ -16,6 +16,7 @@ from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjec
 from acl_middleware.limits import TREE_DEPTH
 from acl_middleware.names import quoted
 from acl_middleware.store.tables import ROOT_ID, assignments, grants, lineage, objects, roles
+from acl_middleware.store.writing.ledger import Ledger
 from acl_middleware.store.writing.sql import Sql, batches
 
 _INTEGER: Final = re.compile(r"0|-?[1-9][0-9]{0,18}")
@@ -26,6 +27,14 @@ _FOUND: Final = select(
     objects.c.name, objects.c.id, objects.c.parent_id, objects.c.inherit, objects.c.creator, objects.c.via,
     lineage.c.distance,
 ).join(lineage, and_(lineage.c.object_id == objects.c.id, lineage.c.ancestor_id + 0 == ROOT_ID))  # fmt: skip
+_LINK_ONE: Final = f"""
+INSERT INTO acl_lineage (object_id, ancestor_id, distance, reaches, number)
+SELECT o.id, l.ancestor_id, l.distance, l.reaches, o.number
+FROM (SELECT CAST(%s AS BIGINT) AS id, CAST(%s AS BOOLEAN) AS inherit, CAST(%s AS BIGINT) AS number) o, LATERAL (
+  SELECT o.id AS ancestor_id, 0 AS distance, TRUE AS reaches UNION ALL
+  SELECT ancestor_id, distance + 1, (reaches AND o.inherit) OR ancestor_id = {ROOT_ID}
+  FROM acl_lineage WHERE object_id = %s
+) l"""
 
 
 @dataclass(slots=True)
@@ -45,13 +54,16 @@ def _number(name: str) -> int | None:
 
 
 class Tree:
-    def __init__(self, sql: Sql) -> None:
+    def __init__(self, sql: Sql, ledger: Ledger) -> None:
         self._sql = sql
+        self._ledger = ledger
         self._known: dict[str, Stored | None] = {}
+        if ledger.lane:
+            self._known = {name: Stored(name, *found) if found else None for name, found in ledger.lane.objects.items()}
         self._new: list[Stored] = []
-        self._last_id: int | None = None
-        self._analysed_at = 0
-        self._first_new_id = math.inf
+        self._unlinked: set[int] = set()
+        self._added = 0
+        self._analyse_at = 1000
 
     def load(self, names: Iterable[str]) -> None:
         wanted = [name for name in set(names) if name not in self._known]
@@ -69,21 +81,17 @@ class Tree:
             return found
         raise UnknownObjectError(f"{quoted(name)} is an unknown object. Add it first: acl.add_object({quoted(name)}).")
 
-    def is_new(self, obj: Stored) -> bool:
-        return obj.id >= self._first_new_id
-
     def name_of(self, id_: int | None) -> str:
+        for known in islice(self._known.values(), 100):
+            if known and known.id == id_:
+                return known.name
         self.flush()
         return str(self._sql.rows(select(objects.c.name).where(objects.c.id == id_))[0][0])
 
     def add(self, name: str, parent: Stored, inherit: bool, creator: str | None, via: str | None) -> Stored:
         _check_depth(name, parent.depth + 1)
-        if self._last_id is None:
-            last = self._sql.rows(select(objects.c.id).order_by(objects.c.id.desc()).limit(1))
-            self._last_id = self._analysed_at = int(last[0][0])
-            self._first_new_id = self._last_id + 1
-        self._last_id += 1
-        added = self._known[name] = Stored(name, self._last_id, parent.id, inherit, creator, via, parent.depth + 1)
+        id_ = self._ledger.object_ids.take()
+        added = self._known[name] = Stored(name, id_, parent.id, inherit, creator, via, parent.depth + 1)
         self._new.append(added)
         return added
 
@@ -92,8 +100,8 @@ class Tree:
             self._new = []
             rows = [(o.id, o.name, _number(o.name), o.parent_id, o.inherit, o.creator, o.via) for o in new]
             self._sql.insert(objects, rows)
-            self._link(new)
-            self._refresh_statistics()
+            (self._link_each if self._ledger.lane else self._link)(new)
+            self._refresh_statistics(len(new))
 
     def trim(self) -> None:
         """Bound the memory of a long transaction. Only after a flush."""
@@ -108,6 +116,9 @@ class Tree:
 
     def relink(self, obj: Stored, parent_id: int | None, inherit: bool) -> None:
         """Give an object a parent and an inherit flag, and rewrite the lineage of all below it."""
+        if self._new and self._new[-1] is obj and parent_id == obj.parent_id:  # not yet written, and without children
+            obj.inherit = inherit
+            return
         self.flush()
         below, above = lineage.alias("below"), lineage.alias("above")
         subtree = self._sql.rows(select(lineage.c.object_id, lineage.c.distance).where(lineage.c.ancestor_id == obj.id))
@@ -140,8 +151,9 @@ class Tree:
         obj.parent_id, obj.inherit, obj.depth = parent_id, inherit, len(ancestors)
 
     def set_origin(self, obj: Stored, creator: str | None, via: str | None) -> None:
-        self.flush()
-        self._sql.run(objects.update().where(objects.c.id == obj.id).values(creator=creator, via=via))
+        if not (self._new and self._new[-1] is obj):
+            self.flush()
+            self._sql.run(objects.update().where(objects.c.id == obj.id).values(creator=creator, via=via))
         obj.creator, obj.via = creator, via
 
     def children(self, parents: Iterable[Stored], limit: int | None = None) -> list[Stored]:
@@ -191,12 +203,25 @@ class Tree:
         for bounds in runs:
             self._sql.run(inherited, bounds)
 
-    def _refresh_statistics(self) -> None:
+    def _link_each(self, new: Sequence[Stored]) -> None:
+        """The same in statements that can be sent with the objects' own."""
+        for obj in new:
+            if obj.parent_id in self._unlinked:
+                self._sql.send_gathered()
+                self._unlinked.clear()
+            self._sql.gather(_LINK_ONE, (obj.id, obj.inherit, _number(obj.name), obj.parent_id))
+            self._unlinked.add(obj.id)
+
+    def _refresh_statistics(self, added: int) -> None:
         # PostgreSQL keeps the plans of its foreign key checks, and one made for an empty table scans it all.
-        doubled = self._last_id is not None and self._last_id > 2 * self._analysed_at + 1000
-        if doubled and self._sql.connection.dialect.name == "postgresql":
-            self._analysed_at = self._last_id or 0
-            self._sql.run(text("ANALYZE acl_objects, acl_lineage"))
+        self._added += added
+        if self._added > self._analyse_at and self._sql.connection.dialect.name == "postgresql":
+            counted = self._sql.connection.scalar(
+                text("SELECT reltuples FROM pg_class WHERE oid = 'acl_objects'::regclass")
+            )
+            if self._added > counted:
+                self._sql.run(text("ANALYZE acl_objects, acl_lineage"))
+            self._analyse_at = 2 * self._added + 1000
 
 
 def _by_depth(found: Iterable[Stored]) -> dict[int, list[int]]:

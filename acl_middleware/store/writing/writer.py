@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Final
 
-from sqlalchemy import Connection, or_, select
+from sqlalchemy import or_, select
 
 from acl_middleware.database.dialects import to_json
 from acl_middleware.errors import ACLError, ConflictError, InvalidInputError
@@ -32,13 +32,13 @@ _FEW: Final = 8
 
 
 class Writer:
-    """Making one takes the write lock. After an error, the transaction must be rolled back."""
+    """`locking.write` makes one. After an error, the transaction must be rolled back."""
 
-    def __init__(self, connection: Connection, policy: Policy, actor: str | None) -> None:
+    def __init__(self, sql: Sql, ledger: Ledger, policy: Policy) -> None:
         self.policy = policy
-        self.sql = Sql(connection)
-        self.ledger = Ledger(self.sql, actor)
-        self.tree = Tree(self.sql)
+        self.sql = sql
+        self.ledger = ledger
+        self.tree = Tree(sql, ledger)
         self.vocabulary = Vocabulary(self.sql, policy)
         self.nesting = Nesting(self.sql)
         self.grants = Buffer(self.sql, tables.grants)
@@ -72,6 +72,7 @@ class Writer:
         """Returns how long to wait after the commit."""
         self.flush()
         self.ledger.close()
+        self.sql.send_gathered()
         return self.ledger.wait
 
     def flush(self) -> None:
@@ -98,6 +99,7 @@ class Writer:
 
         if known is None:
             known = self.tree.add(name, above, inherit, creator, via)
+            self.ledger.created(name)
             self.grants.start_empty(known.id)
             self.assignments.start_empty(known.id)
         elif replacing:
