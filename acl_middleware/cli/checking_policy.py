@@ -118,6 +118,11 @@ def _mistakes_in_code(pairing: Pairing, acl: ACL) -> list[str]:
         except PolicyError as error:
             mistakes += error.problems
     rules = [*(entry.rule for entry in acl.policy.routes), *(line.rule for line in pairing.coverage() if line.rule)]
+    for controller, by in sorted({(str(r.object[0]).partition(":")[0], r.by) for r in rules if r.object and r.by}):
+        try:
+            checker_of(acl).bindings.unique_column(controller, by)
+        except PolicyError as error:
+            mistakes += error.problems
     missing = {rule.resolver for rule in rules if rule.resolver} - checker_of(acl).resolvers.keys()
     return mistakes + [f"No resolver is named {name!r}. Add one: @acl.resolver({name!r})." for name in sorted(missing)]
 

@@ -82,7 +82,7 @@ class FlaskACL(ACL):
             return database
         if self._db is None:
             raise InvalidInputError("Give FlaskACL your Flask-SQLAlchemy db, or set ACL_DATABASE_URL in the config.")
-        if app.extensions.get("sqlalchemy") is not self._db:
+        if self._db not in app.extensions.values():
             raise InvalidInputError("Call db.init_app(app) before acl.init_app(app).")
         engine: Source | None = self._db.engines.get(None)
         if engine is None:
