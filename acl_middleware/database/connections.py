@@ -30,6 +30,8 @@ class Link(Watch):
         self._pool.dispatch = engine.pool.dispatch  # not a copy, which would miss listeners that are added later
         self._entry: ConnectionPoolEntry | None = None
         self.dbapi: Any = None
+        self.prepared: set[bytes] = set()
+        """The statements that were prepared without the driver."""
         self._cursor: Any = None
         self._overruled: list[tuple[object, str, object]] = []
         recycle = internals.recycle_seconds(engine)

@@ -19,6 +19,7 @@ from acl_middleware.database.dialects import dialect_named
 from acl_middleware.database.engines import open_engine
 from acl_middleware.database.failures import too_slow as too_slow
 from acl_middleware.database.failures import translated as translated
+from acl_middleware.database.glances import Glance, glance_at
 from acl_middleware.database.pools import Pool, SharedConnection
 from acl_middleware.database.runners import QUEUED_AT, pause
 from acl_middleware.database.servers import Server, refuse_translation
@@ -57,12 +58,6 @@ class Database:
             self._observed_readers = self._pool(autocommit=False, kept=10)
             # Apart, so that writers who queue for the lock leave checks their connections.
             self._writers = self._pool(autocommit=False, kept=5)
-        # For reads on an event loop. A thread would cost more than such a read does.
-        self._impatient: Pool | None = None
-        if self._is_sqlite and not (self.is_async or self._shared):
-            self._impatient = Pool(self.engine, _never_wait, autocommit=True, kept=4)
-            self._pools.append(self._impatient)
-        self._wants_impatient = False
         self._compiled: dict[Executable, tuple[str, Sequence[str] | None] | None] = {}
         self._trial_began: float | None = None
         self._last_commit = -math.inf
@@ -74,29 +69,17 @@ class Database:
         sql, order = plain
         values = parameters if order is None else tuple([parameters[name] for name in order])
         rows = self._retried(self._fetch_directly, seconds, sql, values)
-        if self._wants_impatient:
-            self._open_impatient()
         # Opening the connection may have shown that an answer needs its origin confirmed.
         return self.fetch(statement, parameters, seconds) if self.server.may_vary else rows
 
-    def fetch_at_once(self, statement: Executable, parameters: Mapping[str, Any], _: float) -> Sequence[Any] | None:
-        """As `fetch`, for a tiny read of a SQLite file. None if it would have to wait, to connect or for a lock."""
-        pool = self._impatient
-        if not (pool and self.leases) or self._is_observed() or not (plain := self._plain(statement)):
-            return None
-        if (link := pool.take_idle()) is None:
-            self._wants_impatient = True  # the `fetch` that follows, in its thread, opens one
-            return None
-        sql, order = plain
-        rows = None
-        try:
-            rows = link.rows(sql, parameters if order is None else [parameters[name] for name in order])
-            link.end_transaction()
-        except Exception:  # `fetch` waits, or meets the same error and explains it
-            rows = None
-        finally:
-            pool.give_back(link, sound=rows is not None)
-        return rows
+    def glance(self, statement: TextClause) -> Glance:
+        def new_pool(prepare: Callable[[Link], None]) -> Pool:
+            self._pools.append(Pool(self.engine, prepare, autocommit=True, kept=4))
+            return self._pools[-1]
+
+        if self._shared or not self.leases:
+            return Glance()
+        return glance_at(statement, self._readers, new_pool, self._is_observed)
 
     def read(self, work: Callable[[Connection], T], seconds: float | None) -> T:
         """Run work that only reads, again if it met a dead connection."""
@@ -168,12 +151,6 @@ class Database:
 
         self._pools.append(Pool(self.engine, examine, autocommit=autocommit, kept=0 if self._keeps_none else kept))
         return self._pools[-1]
-
-    def _open_impatient(self) -> None:
-        self._wants_impatient = False
-        if self._impatient:
-            with translated():
-                self._impatient.give_back(self._take(self._impatient, time.monotonic(), self.timeout), sound=True)
 
     def _is_observed(self) -> bool:
         """Whether others have a hand in each use of a connection, to trace it or to set it up for a request."""
@@ -365,10 +342,6 @@ def require_transaction(connection: Connection) -> None:
         raise InvalidInputError("ACL changes need a transaction, but this session's connection is in AUTOCOMMIT mode.")
     if connection.dialect.name == "sqlite":
         _begin_sqlite(connection)
-
-
-def _never_wait(link: Link) -> None:
-    link.rows("PRAGMA busy_timeout = 0")
 
 
 def _commit(connection: Connection) -> None:

@@ -73,7 +73,7 @@ class Pool:
         return link
 
     def take_idle(self) -> Link | None:
-        """A local link, if one is open and free. It never waits or connects."""
+        """A link that is open and free, with no deadline. It never waits or connects."""
         if _pid != os.getpid():
             _notice_fork()
         with self._lock:
@@ -85,6 +85,11 @@ class Pool:
         else:
             self._pass_on()
         return link
+
+    def open_one(self) -> None:
+        """For `take_idle` to find, if that can be done."""
+        with suppress(Exception):
+            self.give_back(self.take(time.monotonic(), 0), sound=True)
 
     def give_back(self, link: Link, *, sound: bool) -> None:
         link.stop()

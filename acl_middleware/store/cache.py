@@ -17,7 +17,7 @@ import asyncio
 import math
 import os
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from time import perf_counter as clock  # monotonic, and on Windows far finer than `monotonic`
@@ -56,6 +56,7 @@ class Cache:
         self._policy = policy
         self._size = size
         self._poll_query = snapshots.fill_statement(database.dialect, False, False, False, False)
+        self._glance = database.glance(self._poll_query.statement)
         self.reset()
 
     def reset(self) -> None:
@@ -82,23 +83,26 @@ class Cache:
             found = self._gather(claim, targets)
             if found is not None and asked < self._trusted_until:
                 return found
-        database, poll_only = self._database, found is not None
-        seconds = database.timeout * (1 + len(targets) // _OBJECTS_PER_TIMEOUT)
-        if not runner.on_loop:
-            return await self._refresh(runner, claim, targets, asked, seconds, poll_only=poll_only)
-        if poll_only and (found := self._poll(claim, targets, seconds, database.fetch_at_once)) is not None:
+        seconds = self._database.timeout * (1 + len(targets) // _OBJECTS_PER_TIMEOUT)
+        if found is None:
+            reading = runner.io(self._read, claim, targets, seconds, False)
+        elif (rows := self._glance.at_once(self._revision)) is None:
+            reading = self._share_poll(runner, claim, targets, asked, seconds)
+        elif (found := self._renew(claim, targets, asked, rows)) is None:
+            reading = runner.io(self._read, claim, targets, seconds, True)
+        else:
             return found
+        if not runner.on_loop:
+            return await reading
         try:
             async with asyncio.timeout(seconds):
-                return await self._refresh(runner, claim, targets, asked, seconds, poll_only=poll_only)
+                return await reading
         except TimeoutError:
             raise too_slow(seconds) from None
 
-    async def _refresh(
-        self, runner: Runner, claim: Claim, targets: Sequence[str], asked: float, seconds: float, *, poll_only: bool
+    async def _share_poll(
+        self, runner: Runner, claim: Claim, targets: Sequence[str], asked: float, seconds: float
     ) -> list[Facts]:
-        if not poll_only:
-            return await runner.io(self._read, claim, targets, seconds, None)
         poll, waiters, done = _Poll(), (os.getpid(), runner.on_loop), None
         with self._lock:
             shared = self._polls.get(waiters)
@@ -114,7 +118,12 @@ class Cache:
                 if asked < self._trusted_until and (found := self._gather(claim, targets)) is not None:
                     return found
         try:
-            return await runner.io(self._read, claim, targets, seconds, poll)
+            poll.started = clock()
+            if not runner.on_loop or (rows := await self._glance.on_loop(self._revision, seconds)) is None:
+                poll.started = math.inf  # whoever comes while it waits for a thread can share it
+                return await runner.io(self._poll, claim, targets, seconds, poll)
+            found = self._renew(claim, targets, poll.started, rows)
+            return found or await runner.io(self._read, claim, targets, seconds, True)
         except StoreError as error:
             poll.failure = error
             raise
@@ -125,31 +134,27 @@ class Cache:
             if poll.done:
                 poll.done.set_result(None)
 
-    def _read(self, claim: Claim, targets: Sequence[str], seconds: float, poll: _Poll | None) -> list[Facts]:
-        """Read the revision, or what is missing. If a write has meanwhile ended what was held, read it all."""
-        if poll:
-            poll.started = clock()
-            found = self._poll(claim, targets, seconds, self._database.fetch)
-        else:
-            found = self._fill(claim, targets, seconds, everything=False)
-        if found is None:
+    def _poll(self, claim: Claim, targets: Sequence[str], seconds: float, poll: _Poll) -> list[Facts]:
+        poll.started = clock()
+        rows = self._database.fetch(self._poll_query.statement, {"since": self._revision}, seconds)
+        self._glance.get_ready()
+        return self._renew(claim, targets, poll.started, rows) or self._read(claim, targets, seconds, True)
+
+    def _renew(self, claim: Claim, targets: Sequence[str], started: float, rows: Sequence[Any]) -> list[Facts] | None:
+        """Start a new lease from a read of the revision alone, and look again."""
+        if (last := self._last_poll) is None or rows != last[0]:
+            last = self._last_poll = rows, snapshots.parse(rows, self._poll_query, {})
+        with self._lock:
+            return self._gather(claim, targets) if self._absorb(last[1], started) else None
+
+    def _read(self, claim: Claim, targets: Sequence[str], seconds: float, everything: bool) -> list[Facts]:
+        """Read what is missing. If a write has meanwhile ended what was not, read it all."""
+        found = self._fill(claim, targets, seconds, everything=everything)
+        if found is None and not everything:
             found = self._fill(claim, targets, seconds, everything=True)
         if found is None:
             raise StoreError("The stored tree of objects is broken: the tables were changed by hand.")
         return found
-
-    def _poll(
-        self, claim: Claim, targets: Sequence[str], seconds: float, fetch: Callable[..., Sequence[Any] | None]
-    ) -> list[Facts] | None:
-        """Renew the lease, and look again. At ordinary traffic, nearly every request does this."""
-        query, parameters, last = self._poll_query, {"since": self._revision}, self._last_poll
-        started = clock()
-        if (rows := fetch(query.statement, parameters, seconds)) is None:
-            return None
-        if last is None or rows != last[0]:
-            last = self._last_poll = rows, snapshots.parse(rows, query, parameters)
-        with self._lock:
-            return self._gather(claim, targets) if self._absorb(last[1], started) else None
 
     def _fill(self, claim: Claim, targets: Sequence[str], seconds: float, *, everything: bool) -> list[Facts] | None:
         with self._lock:
@@ -195,7 +200,7 @@ class Cache:
         known = self._revision
         lease = snapshot.lease if self._database.leases and not self._database.server.may_vary else 0
         trusted_until = started + lease
-        log = [row for row in snapshot.log if known is not None and row.revision > known]
+        log = snapshot.log and [row for row in snapshot.log if known is not None and row.revision > known]
         if known is not None and known > snapshot.revision and started < self._absorbed_at:
             return False
         token_then = log[0].previous_token if log else snapshot.token
