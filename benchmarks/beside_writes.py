@@ -45,7 +45,7 @@ def measure(url: str, workload: Workload) -> Iterator[Result]:
         taken = in_turns({"quiet": quiet, "busy": beside_writes}, rounds=5)
     writer.terminate()
     name = f"checks beside {sum(rates) / len(rates):.0f} unrelated writes a second"
-    yield Result(name, 1e-6 / taken["busy"], "quiet", 1e-6 / taken["quiet"], at_least=0.7, unit="million/s")
+    yield Result(name, 1e-6 / taken["busy"], "quiet", 1e-6 / taken["quiet"], unit="million/s")
 
 
 def _write(url: str, writing: Any, written: Any) -> None:

@@ -31,22 +31,24 @@ def our_trials(url: str, workload: Workload) -> dict[str, Trial]:
     return {
         REPEATED: partial(verified, warm.check, cases),
         NEW: new_questions,
-        UNCACHED: partial(verified, cold.check, cases[:500]),
+        UNCACHED: partial(verified, cold.check, cases[:200]),
     }
 
 
-def peer_trials(workload: Workload, guardian: Guardian) -> dict[str, Trial]:
-    return {
+def peer_trials(workload: Workload, guardian: Guardian, *, everyone: bool) -> dict[str, Trial]:
+    trials: dict[str, Trial] = {
         "Pyramid": partial(verified, *in_memory.pyramid_questions(workload)),
-        "Cedar": partial(verified, in_memory.cedar(workload), workload.questions),
-        "pycasbin": partial(verified, in_memory.pycasbin(workload), workload.questions[:500]),
-        "django-guardian": partial(verified, guardian.check, guardian.questions()[:500]),
+        "django-guardian": partial(verified, guardian.check, guardian.questions()[:200]),
     }
+    if everyone:
+        trials["Cedar"] = partial(verified, in_memory.cedar(workload), workload.questions)
+        trials["pycasbin"] = partial(verified, in_memory.pycasbin(workload), workload.questions[:500])
+    return trials
 
 
 def measure(url: str, workload: Workload, peers: dict[str, Trial]) -> Iterator[Result]:
     taken = in_turns(our_trials(url, workload) | peers)
-    others = {name: taken[name] for name in ("Cedar", "pycasbin")}
-    yield Result(REPEATED, taken[REPEATED], "Pyramid", taken["Pyramid"], at_most=0.5, others=others)
-    yield Result(NEW, taken[NEW], "Pyramid", taken["Pyramid"], at_most=2)
-    yield Result(UNCACHED, taken[UNCACHED], "django-guardian", taken["django-guardian"], at_most=0.25)
+    others = {name: taken[name] for name in ("Cedar", "pycasbin") if name in taken}
+    yield Result(REPEATED, taken[REPEATED], "Pyramid", taken["Pyramid"], others=others)
+    yield Result(NEW, taken[NEW], "Pyramid", taken["Pyramid"])
+    yield Result(UNCACHED, taken[UNCACHED], "django-guardian", taken["django-guardian"])

@@ -4,6 +4,7 @@ The applications take turns request by request, so all of them meet the same noi
 """
 
 import asyncio
+import random
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -65,7 +66,7 @@ async def _in_turns(apps: dict[str, Serve], reads: list[tuple[str, int]], rounds
             await serve(*read)
     taken: dict[str, list[float]] = {name: [] for name in apps}
     for read in islice(cycle(reads), rounds):
-        for name, serve in apps.items():
+        for name, serve in random.sample(list(apps.items()), len(apps)):  # each warms the caches for the next
             await asyncio.sleep(PAUSE)
             taken[name].append(await serve(*read))
     return {name: median(seconds) for name, seconds in taken.items()}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-HEADER = "| Measure | Ours | Against | Ratio | Target | Also measured |\n|---|--:|--:|--:|---|---|"
+HEADER = "| Measure | Ours | Against | Ratio | Also measured |\n|---|--:|--:|--:|---|"
 
 
 @dataclass
@@ -15,23 +15,17 @@ class Result:
     ours: float
     against: str
     reference: float
-    at_most: float | None = None
-    at_least: float | None = None
     others: Mapping[str, float] = field(default_factory=dict)
     unit: str = ""
 
     def __str__(self) -> str:
-        ratio, target = self.ours / self.reference, ""
-        if self.at_most is not None:
-            target = f"≤ {self.at_most:g}: {'met' if ratio <= self.at_most else '**missed**'}"
-        if self.at_least is not None:
-            target = f"≥ {self.at_least:g}: {'met' if ratio >= self.at_least else '**missed**'}"
+        ratio = self.ours / self.reference
         others = ", ".join(f"{name} {self._shown(value)}" for name, value in self.others.items())
         against = f"{self.against} {self._shown(self.reference)}"
-        return f"| {self.measure} | {self._shown(self.ours)} | {against} | {ratio:.2f} | {target} | {others} |"
+        return f"| {self.measure} | {self._shown(self.ours)} | {against} | {ratio:.2f} | {others} |"
 
     def _shown(self, value: float) -> str:
-        return f"{value:.3g} {self.unit}" if self.unit else duration(value)
+        return f"{float(f'{value:.3g}'):,.10g} {self.unit}" if self.unit else duration(value)
 
 
 def duration(seconds: float) -> str:

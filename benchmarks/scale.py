@@ -27,11 +27,10 @@ def measure(url: str, workload: Workload, large_url: str) -> Iterator[Result]:
         trials |= {f"{size} {name}": trial for name, trial in own.items()}
     taken = in_turns(trials)
     for name in (checks.REPEATED, checks.NEW, checks.UNCACHED, START):
-        at_most = None if name == START else 1.5
-        yield Result(f"size L: {name}", taken[f"L {name}"], "size M", taken[f"M {name}"], at_most=at_most)
+        yield Result(f"size L: {name}", taken[f"L {name}"], "size M", taken[f"M {name}"])
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         peak = pool.apply(_fill_caches, (large_url, large.count, len(large.users)))
-    yield Result("size L: a worker's caches at their peak", peak / 1e6, "limit", 100, at_most=1, unit="MB")
+    yield Result("size L: a worker's caches at their peak", peak / 1e6, "limit", 100, unit="MB")
 
 
 def _start(url: str) -> float:

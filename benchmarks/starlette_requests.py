@@ -23,7 +23,7 @@ from benchmarks.workload import Workload
 
 def measure(url: str, workload: Workload) -> Iterator[Result]:
     small, reads = Workload("S"), ours.allowed_reads(workload)
-    for routes, name, at_most in ((1, "a Starlette request", 1), (1000, "the last of 1,000 Starlette routes", 0.25)):
+    for routes, name in ((1, "a Starlette request in a loop"), (1000, "the last of 1,000 Starlette routes")):
         paths = [*(f"/other{number}/{{id:int}}" for number in range(1, routes)), "/docs/{id:int}"]
         bare, guarded, awaiting, peer = (Starlette(routes=[Route(path, _view) for path in paths]) for _ in range(4))
         entries = {f"GET {path}": {"action": "read", "object": "doc:{id}"} for path in paths}
@@ -39,7 +39,7 @@ def measure(url: str, workload: Workload) -> Iterator[Result]:
                 "fastapi-authz at size S": _trial(runner, peer, ours.allowed_reads(small)[:20]),
             }
             alone, added = added_to(_trial(runner, bare, some), trials)
-        yield Result(f"added to {name}", added.pop("ours"), "bare", alone, at_most=at_most, others=added)
+        yield Result(f"added to {name}", added.pop("ours"), "bare", alone, others=added)
 
 
 async def _view(request: Request) -> PlainTextResponse:

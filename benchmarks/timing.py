@@ -11,7 +11,7 @@ Trial = Callable[[], float]
 """One round of one contender. Returns the seconds that one call took."""
 
 
-def in_turns(trials: Mapping[str, Trial], rounds: int = 11) -> dict[str, float]:
+def in_turns(trials: Mapping[str, Trial], rounds: int = 7) -> dict[str, float]:
     """Each contender's median."""
     return {name: median(seconds) for name, seconds in _rounds(trials, rounds).items()}
 

@@ -94,7 +94,7 @@ def _tracking(engine: Any) -> tuple[ACL, Any]:
     return acl, sessions
 
 
-def inserter(engine: Any, tracked: bool) -> Callable[[], None]:
+def _inserter(engine: Any, tracked: bool) -> Callable[[], None]:
     acl, sessions = _tracking(engine) if tracked else (None, sessionmaker(engine))
 
     def insert() -> None:
@@ -109,7 +109,7 @@ def inserter(engine: Any, tracked: bool) -> Callable[[], None]:
 
 def _work(url: str, tracked: bool, pipe: Connection) -> None:
     engine = create_engine(url)
-    insert = inserter(engine, tracked)
+    insert = _inserter(engine, tracked)
 
     def travel(*_: object) -> None:
         time.sleep(DELAY)

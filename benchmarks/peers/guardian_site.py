@@ -27,9 +27,15 @@ class Guardian:
         self._models, self._checker, self._granted = guardian_models, ObjectPermissionChecker, get_objects_for_user
         self._workload = workload
         self.load_seconds = self._load()
-        pairs = ((above, obj) for obj in range(workload.count) for above in workload.lineage(obj))
-        self._models.Lineage.objects.bulk_create(self._models.Lineage(ancestor=a, doc=d) for a, d in pairs)
         self._users = {user.username: user for user in User.objects.all()}
+
+    def fill_lineage(self) -> None:
+        """The table of ancestors, which only pages need."""
+        workload, model = self._workload, self._models.Lineage
+        if not model.objects.exists():
+            pairs = [(above, obj) for obj in range(workload.count) for above in workload.lineage(obj)]
+            with transaction.atomic(), connection.cursor() as cursor:
+                cursor.executemany(f"INSERT INTO {model._meta.db_table} (ancestor, doc) VALUES (%s, %s)", pairs)
 
     def questions(self) -> list[tuple[tuple[Any, ...], bool]]:
         docs = self._models.Doc.objects.in_bulk()
