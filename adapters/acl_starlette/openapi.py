@@ -19,7 +19,6 @@ Document = dict[str, Any]
 
 _DESCRIPTIONS: Final = {"401": "Not authenticated", "403": "Not allowed", "404": "Not found"}
 _CONTENT: Final = {"application/json": {"schema": {"type": "object", "properties": {"detail": {"type": "string"}}}}}
-_PARAMETER: Final = re.compile(r"\{[^{}]*\}")
 
 
 class GuardedDocument:
@@ -56,24 +55,24 @@ class GuardedDocument:
     def _guarded(self, document: Document) -> Iterator[tuple[Document, Rule, str]]:
         rules: dict[tuple[str, str], Rule | None] = {}
         for line in Pairing(self._policy, app_routes(self._root)).coverage():
-            rules.setdefault((line.method, _outline(line.path)), line.rule)
+            rules.setdefault((line.method, _without_converters(line.path)), line.rule)
         for path, operations in document.get("paths", {}).items():
-            outline = _outline(self._prefix + path)
+            path = _without_converters(self._prefix + path)
             for method, operation in operations.items():
-                rule = rules.get((method.upper(), outline), rules.get(("GET", outline)) if method == "head" else None)
+                rule = rules.get((method.upper(), path), rules.get(("GET", path)) if method == "head" else None)
                 if rule and rule.access != "public":
-                    yield operation, rule, self._prefix + path
+                    yield operation, rule, path
 
 
-def _outline(path: str) -> str:
-    return _PARAMETER.sub(lambda found: found[0].partition(":")[0].rstrip("}") + "}", path)
+def _without_converters(path: str) -> str:
+    return re.sub(r":\w+\}", "}", path)
 
 
 def _add_credentials(operation: Document, sample: Document, path: str) -> None:
     schemes = {name for each in operation.get("security", ()) for name in each}
     _extend(operation, "security", (each for each in sample.get("security", ()) if schemes.isdisjoint(each)))
     known = {(each.get("in"), each.get("name")) for each in operation.get("parameters", ())}
-    known.update(("query", name[1:-1]) for name in _PARAMETER.findall(_outline(path)))
+    known.update(("query", name) for name in re.findall(r"\{(\w+)", path))
     new = (each for each in sample.get("parameters", ()) if each["in"] != "path")
     _extend(operation, "parameters", (each for each in new if (each["in"], each["name"]) not in known))
 
