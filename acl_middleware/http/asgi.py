@@ -98,8 +98,8 @@ class ASGIGuard(MapGuard):
         unknown = packages.isdisjoint(("django", "quart", "starlette"))
         return unknown and (leads_elsewhere(anywhere) or leads_elsewhere(_rooted(path), from_literal=True))
 
-    def rehearse(self, trial: Trial, identity: object) -> Outcome:
-        return asyncio.run(self.pipeline.rehearse(*self.read(*scope_of(trial)), identity))
+    async def rehearse_async(self, trial: Trial, identity: object) -> Outcome:
+        return await self.pipeline.rehearse(*self.read(*scope_of(trial)), identity)
 
 
 def _rooted(path: str) -> str:

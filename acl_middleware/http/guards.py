@@ -6,6 +6,7 @@ sees only `Guard`.
 
 from __future__ import annotations
 
+import asyncio
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -72,8 +73,14 @@ class AppGuard:
         raise NotImplementedError
 
     def rehearse(self, trial: Trial, identity: object) -> Outcome | None:
-        """None if the framework would answer by itself, with a 404, a 405, a redirect or a list of methods."""
-        raise NotImplementedError
+        """None if the framework would answer by itself, with a 404, a 405, a redirect or a list of methods.
+
+        A WSGI guard implements this, and an ASGI guard the async version.
+        """
+        return asyncio.run(self.rehearse_async(trial, identity))
+
+    async def rehearse_async(self, trial: Trial, identity: object) -> Outcome | None:
+        return self.rehearse(trial, identity)
 
     def install(self) -> None:
         """Put the check in front of the application's handlers."""

@@ -47,6 +47,15 @@ def decide_request(
 
     None if the framework would answer by itself. It blocks, so it cannot be called on an event loop.
     """
+    return guard.rehearse(_trial(request, body, content_type), identity_of(user))
+
+
+async def rehearse_request(guard: AppGuard, request: str, user: str | Identity | None) -> Outcome | None:
+    """The async version of `decide_request`, for the server's own loop. Under WSGI it never suspends."""
+    return await guard.rehearse_async(_trial(request, b"", ""), identity_of(user))
+
+
+def _trial(request: str, body: bytes, content_type: str) -> Trial:
     method, _, address = request.strip().partition(" ")
     address = quote(address.strip(), safe="%/:?&=+,;@!$'()*[]", errors="replace")
     if not (method.isascii() and method.isalpha() and address.startswith(("/", "http://", "https://"))):
@@ -56,8 +65,7 @@ def decide_request(
     except ValueError:
         raise InvalidInputError(f"The address in {quoted(request)} is malformed.") from None
     headers = {"content-type": content_type} if content_type else {}
-    trial = Trial(method.upper(), url.path or "/", url.query, url.netloc, body, headers)
-    return guard.rehearse(trial, identity_of(user))
+    return Trial(method.upper(), url.path or "/", url.query, url.netloc, body, headers)
 
 
 def identity_of(user: str | Identity | None) -> str | Identity | None:

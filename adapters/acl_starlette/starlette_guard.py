@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -137,18 +136,15 @@ class StarletteGuard(AppGuard):
         outcomes.append(await self.pipeline.rehearse(plan, incoming, identity))
         raise HTTPException(204)  # The middleware of a mounted application takes this one calmly.
 
-    def rehearse(self, trial: Trial, identity: object) -> Outcome | None:
+    async def rehearse_async(self, trial: Trial, identity: object) -> Outcome | None:
         outcomes: list[Outcome] = []
 
         async def discard(message: Message) -> None:
             pass
 
-        async def route() -> None:
-            scope, receive = scope_of(trial)
-            with suppress(HTTPException):
-                await self._enter({**scope, "app": self.app, _REHEARSAL_KEY: (identity, outcomes)}, receive, discard)
-
-        asyncio.run(route())
+        scope, receive = scope_of(trial)
+        with suppress(HTTPException):
+            await self._enter({**scope, "app": self.app, _REHEARSAL_KEY: (identity, outcomes)}, receive, discard)
         return outcomes[0] if outcomes else None
 
 

@@ -1,5 +1,7 @@
 """What the command line and the admin pages learn about an application."""
 
+import asyncio
+
 import pytest
 from starlette.applications import Starlette
 from starlette.middleware.gzip import GZipMiddleware
@@ -78,3 +80,9 @@ def test_deciding_a_request_runs_no_handler(kind, with_app, caplog):
 def test_a_malformed_request_is_named(request_line):
     with pytest.raises(InvalidInputError, match="request|address"):
         inspection.decide_request(inspection.policy_guard(library()), request_line, None)
+
+
+def test_deciding_a_request_on_a_running_loop(kind):
+    site = Site(kind, library(ROUTES))
+    asked = inspection.rehearse_request(inspection.find_guard(site.app), "DELETE /docs/7", "user:bob")
+    assert (asyncio.run(asked).status, site.calls) == (403, [])
