@@ -4,15 +4,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo demo-asgi test test-cluster lint bench
+.PHONY: help demo demo-asgi test test-examples test-cluster lint bench
 
 help:
-	@echo "make demo          serve the newsroom demo with Flask"
-	@echo "make demo-asgi     serve it with Starlette"
-	@echo "make test          run the tests"
-	@echo "make test-cluster  start a Galera cluster and a PostgreSQL standby, and test on them"
-	@echo "make lint          check style, types and the direction of imports"
-	@echo "make bench         run the benchmarks"
+	@echo "make demo           serve the newsroom demo with Flask"
+	@echo "make demo-asgi      serve it with Starlette"
+	@echo "make test           run the tests"
+	@echo "make test-examples  run the example applications' own tests"
+	@echo "make test-cluster   start a Galera cluster and a PostgreSQL standby, and test on them"
+	@echo "make lint           check style, types and the direction of imports"
+	@echo "make bench          run the benchmarks"
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m demo_app flask $(ARGS)
@@ -22,6 +23,9 @@ demo-asgi: $(VENV)/.has-demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+test-examples: $(VENV)/.has-test
+	for app in $(wildcard examples/*/); do (cd $$app && $(abspath $(BIN))/python -m pytest $(ARGS)) || exit 1; done
 
 test-cluster: $(VENV)/.has-test
 	ACL_TEST_NO_SKIPS=1 $(BIN)/python -m pytest tests/cluster $(ARGS)

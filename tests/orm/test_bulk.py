@@ -58,7 +58,7 @@ def test_a_bulk_delete_of_one_subclass(app, session):
 
 
 def upsert(session):
-    if session.bind.dialect.name == "mariadb":
+    if session.bind.dialect.name in ("mariadb", "mysql"):
         return session.execute(mysql.insert(Article).values(id=1).on_duplicate_key_update(folder_ref=2))
     statement = {"sqlite": sqlite, "postgresql": postgresql}[session.bind.dialect.name].insert(Article).values(id=1)
     return session.execute(statement.on_conflict_do_update(index_elements=["id"], set_={"folder_ref": 2}))

@@ -137,7 +137,7 @@ def test_translate_maps_that_share_a_store_are_refused(site, tmp_path):
     if site.engine.name == "sqlite":
         site.engine.dispose()
         event.listen(site.engine, "connect", lambda driver, _: driver.execute(f"ATTACH '{tmp_path}/a.db' AS a"))
-    elif site.engine.name == "mariadb":
+    elif site.engine.name in ("mariadb", "mysql"):
         other = make_url(site._stack.enter_context(databases.scratch("mariadb", tmp_path))).database
         site._stack.callback(site.Session.remove)
     site.fill("docs", f"{other}.docs")
