@@ -160,7 +160,7 @@ def apply_if_committing(session: Session) -> None:
 def _has_last_word(session: Session) -> bool:
     """Whether none of the application's listeners can still add to the commit."""
     listeners = (*session.dispatch.before_commit, *session.dispatch.after_flush_postexec)
-    return all(getattr(listener, "__module__", "").startswith("acl_middleware.") for listener in listeners)
+    return all(str(getattr(listener, "__module__", "")).startswith("acl_middleware.") for listener in listeners)
 
 
 @cache

@@ -83,16 +83,19 @@ class Lane:
 
     def __init__(self, sql: Sql, creating: Mapping[str, str]) -> None:
         stamp = secrets.randbits(56)
-        lane = sql.send(_TAKE_ONE, (stamp, stamp % LANES)).scalar()
+        lane = sql.send(_TAKE_ONE, (stamp, stamp % LANES), answered=True)
         # In a statement of its own, whose snapshot is taken once the lane is held.
         names = dict.fromkeys(creating.values(), False) | dict.fromkeys(creating, True)
-        survey = sql.send(_SURVEY, (to_json(names),)).scalar()
+        survey = sql.send(_SURVEY, (to_json(names),), answered=True)
         if lane is None or survey is None:
             raise NeedsLock  # which explains what is missing
         version, unsettled_lease, settled_id, last_object, last_line, found = json.loads(survey)
         check_format(version)
+        # Later in each further lane, or all creations under way would queue for the lock at once.
+        if last_object > settled_id + UNSETTLED * (1 + lane / 4):
+            raise NeedsLock
         # A cache may still hold an earlier object of the same name, while the write that removed it waits.
-        if unsettled_lease or any(any(found[name]) for name in creating) or last_object > settled_id + UNSETTLED:
+        if unsettled_lease or any(any(found[name]) for name in creating):
             raise NeedsLock
         self.object_ids, self.history_ids = Ids(last_object, lane), Ids(last_line, lane)
         self.objects: dict[str, list[Any] | None] = {name: stored for name, (stored, _) in found.items()}

@@ -34,22 +34,22 @@ def write(
     `last` promises that the transaction writes no more. Two that each held a lane and then wanted all would deadlock.
     """
 
-    def attempt(in_lane: bool) -> tuple[T, float]:
-        sql = Sql(connection, gathering=in_lane)
-        writer = Writer(sql, Ledger(sql, actor, creating, lanes.Lane(sql, creating) if in_lane else None), policy)
+    def attempt(sql: Sql, lane: lanes.Lane | None) -> tuple[T, float]:
+        writer = Writer(sql, Ledger(sql, actor, creating, lane), policy)
         return work(writer), writer.close()
 
     if last and fits_a_lane(creating) and lanes.exist_on(connection):
-        connection.exec_driver_sql("SAVEPOINT acl_lane")
+        sql = Sql(connection, gathering=True)
+        sql.send("SAVEPOINT acl_lane")
         try:
-            return attempt(True)
+            return attempt(sql, lanes.Lane(sql, creating))
         except lanes.NeedsLock:
             pass
         except DBAPIError as error:
             if (getattr(error.orig, "sqlstate", None) or getattr(error.orig, "pgcode", None)) not in _SAME_NAME:
                 raise
-        connection.exec_driver_sql("ROLLBACK TO SAVEPOINT acl_lane")  # which gives the lane up
-    return attempt(False)
+        sql.send("ROLLBACK TO SAVEPOINT acl_lane")  # which gives the lane up
+    return attempt(Sql(connection), None)
 
 
 def fits_a_lane(creating: Mapping[str, str]) -> bool:

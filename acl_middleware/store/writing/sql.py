@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
+from contextlib import closing
+from functools import cached_property, lru_cache
 from itertools import islice
 from typing import Any, Final, TypeVar
 
@@ -12,7 +13,6 @@ from sqlalchemy import (
     BigInteger,
     ColumnElement,
     Connection,
-    CursorResult,
     Executable,
     Select,
     Table,
@@ -24,6 +24,8 @@ from sqlalchemy import (
     select,
     true,
 )
+
+from acl_middleware.database import failures
 
 T = TypeVar("T")
 
@@ -101,9 +103,28 @@ class Sql:
             parts = ", ".join(f"w{n} AS ({insert})" for n, insert in enumerate(first))
             self.send(f"WITH {parts} {last}" if first else last, values)
 
-    def send(self, sql: str, values: Iterable[Any]) -> CursorResult[Any]:
-        """SQL for PostgreSQL with `%s` for each value, which skips SQLAlchemy's compiler."""
-        return self.connection.exec_driver_sql(_spelled(sql, self.connection.dialect.paramstyle), tuple(values))
+    def send(self, sql: str, values: Iterable[Any] = (), *, answered: bool = False) -> Any:
+        """SQL for PostgreSQL with `%s` for each value. If it is `answered`, returns the first value, or None."""
+        connection, dialect = self.connection, self.connection.dialect
+        spelled = _spelled(sql, dialect.paramstyle)
+        if self._is_observed:
+            result = connection.exec_driver_sql(spelled, tuple(values))
+            return result.scalar() if answered else None
+        # Straight to the driver, which for statements this small takes half the time.
+        driver = connection.connection
+        try:
+            with failures.wrapped(dialect, driver.dbapi_connection, spelled), closing(driver.cursor()) as cursor:
+                cursor.execute(spelled, tuple(values))
+                return row[0] if answered and (row := cursor.fetchone()) else None
+        except BaseException as error:
+            if failures.is_disconnect(error) or not isinstance(error, Exception):
+                connection.invalidate(error)  # as SQLAlchemy would
+            raise
+
+    @cached_property
+    def _is_observed(self) -> bool:
+        listeners = self.connection.dispatch
+        return bool(listeners.before_cursor_execute or listeners.after_cursor_execute or self.connection.engine.echo)
 
     def _looking_up(self, query: Select[Any], column: ColumnElement[Any], batch: Sequence[object]) -> Select[Any]:
         if len(batch) == 1:
