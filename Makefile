@@ -21,8 +21,10 @@ demo: $(VENV)/.has-demo
 demo-asgi: $(VENV)/.has-demo
 	$(BIN)/python -m demo_app starlette $(ARGS)
 
+# Many tests start an interpreter, and under PYTHONDONTWRITEBYTECODE each would compile the package again.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	@$(BIN)/python -m compileall -q acl_middleware adapters demo_app tests/support
+	$(BIN)/python -m pytest --dist worksteal --numprocesses auto --maxprocesses 4 $(ARGS)
 
 test-examples: $(VENV)/.has-test
 	for app in $(wildcard examples/*/); do (cd $$app && $(abspath $(BIN))/python -m pytest $(ARGS)) || exit 1; done

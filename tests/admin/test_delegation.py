@@ -13,6 +13,7 @@ from acl_middleware.store import instants
 from acl_middleware.testing import acting_as
 from tests.admin.newsroom import LATER, POLICY, make_app
 from tests.admin.visitors import Visitor, client_of, stored
+from tests.support.sizes import size
 
 
 @pytest.fixture
@@ -205,7 +206,7 @@ def test_nobody_locks_themselves_out(acl, maria, refused):
     assert stored(acl) == before
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(size(2, 12)))
 def test_no_sequence_of_changes_gives_anyone_what_the_admin_lacked(acl, sam, seed, monkeypatch):
     pick = random.Random(seed).choice
     inside = ["folder:sport", "folder:football", "folder:tennis", "article:cup-final", "article:draft"]

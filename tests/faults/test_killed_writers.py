@@ -16,6 +16,7 @@ from acl_middleware.store.tables import FORMAT, VERSION_TABLE
 from tests.support.contents import connected, contents
 from tests.support.library import POLICY, may_read, stocked
 from tests.support.needs import need
+from tests.support.sizes import size
 from tests.support.waiting import PATIENCE, child, line_from
 
 IMPORTED = 5200
@@ -80,7 +81,7 @@ def kills(url, job, growth):
 def test_in_a_bulk_import(database_url):
     with stocked(database_url, timeout=PATIENCE) as acl:
         before = contents(database_url)
-        for _ in kills(database_url, bulk_import, growth=1.3):
+        for _ in kills(database_url, bulk_import, growth=size(3, 1.3)):
             assert contents(database_url) == before
             assert (may_read(acl), may_read(acl, "user:0")) == (True, False)
         assert (may_read(acl), len(acl.who("display", "doc:1").users)) == (False, IMPORTED)
@@ -94,7 +95,7 @@ def test_in_a_subtree_move(database_url):
             for key in range(20):
                 tx.add_object(f"folder:{key}", parent=f"folder:{(key - 1) // 2}" if key else "site")
         before = contents(database_url)
-        for _ in kills(database_url, subtree_move, growth=1.1):
+        for _ in kills(database_url, subtree_move, growth=size(2, 1.1)):
             assert contents(database_url) == before
             assert may_read(acl, obj="folder:19")
         assert not may_read(acl, obj="folder:19")
@@ -108,7 +109,7 @@ def version(connection):
 
 def test_in_a_migration(database_url):
     with closing(ACL(database_url, POLICY, timeout=PATIENCE)) as acl:
-        for _ in kills(database_url, migration, growth=1.7):
+        for _ in kills(database_url, migration, growth=size(3, 1.7)):
             with connected(database_url) as connection:
                 # MariaDB cannot roll a CREATE TABLE back, so there the next run carries on from where this one died.
                 assert connection.dialect.name in ("mariadb", "mysql") or not inspect(connection).get_table_names()

@@ -11,6 +11,7 @@ from tests.support.contents import connected
 from tests.support.databases import async_url
 from tests.support.library import stocked
 from tests.support.postgres import own_postgres
+from tests.support.sizes import size
 from tests.support.waiting import PATIENCE, started, until
 from tests.support.web_servers import Client, serving
 
@@ -31,7 +32,7 @@ def writer(postgres):
         yield acl
 
 
-@pytest.fixture(scope="module", params=["gunicorn-engine", "uvicorn", "uvicorn-asyncpg"])
+@pytest.fixture(scope="module", params=size(["gunicorn-engine"], ["gunicorn-engine", "uvicorn", "uvicorn-asyncpg"]))
 def port(request, postgres, writer, tmp_path_factory):
     server, _, variant = request.param.partition("-")
     url = async_url(postgres.url) if variant == "asyncpg" else postgres.url

@@ -13,6 +13,7 @@ from acl_middleware import ACL
 from tests.support.databases import async_url
 from tests.support.library import POLICY, stocked
 from tests.support.needs import need
+from tests.support.sizes import size
 from tests.support.waiting import PATIENCE, child, line_from
 
 
@@ -40,7 +41,7 @@ def fork_and_outlive_the_parent(url, kind):
             print(*ask(acl, "user:bob"))
 
 
-@pytest.mark.parametrize("kind", ["url", "engine", "async", "in C"])
+@pytest.mark.parametrize("kind", size(["in C"], ["url", "engine", "async", "in C"]))
 def test_a_child_stays_fresh_after_its_parent_has_gone(database_url, kind):
     need(hasattr(os, "fork"), "fork")
     with stocked(database_url):

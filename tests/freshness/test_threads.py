@@ -9,9 +9,10 @@ from sqlalchemy import create_engine, event
 
 from acl_middleware import ACL
 from tests.support.library import POLICY, may_read
+from tests.support.sizes import size
 from tests.support.waiting import PATIENCE, child, line_from, started
 
-SWAPS = 12
+SWAPS = size(4, 12)
 DOCS = ["doc:by_group", "doc:by_folder", "doc:by_deny"]
 
 

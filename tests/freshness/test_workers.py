@@ -6,6 +6,7 @@ import pytest
 
 from acl_middleware.store.writing.writer import Writer
 from tests.freshness.changes import KEYS, KINDS, switches
+from tests.support.sizes import size
 from tests.support.waiting import until
 from tests.support.web_servers import COMMANDS, Client, serving
 
@@ -51,7 +52,7 @@ def stale_kinds(store, clients, kinds):
     return stale
 
 
-@pytest.mark.parametrize("server", COMMANDS)
+@pytest.mark.parametrize("server", size(["gunicorn-preload"], COMMANDS))
 def test_no_worker_answers_from_before_a_write_that_has_returned(server, database_url, tmp_path):
     with switches(database_url) as store, a_client_for_each_worker(server, database_url, tmp_path) as clients:
         assert stale_kinds(store, clients, KINDS) == []

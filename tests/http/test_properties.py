@@ -18,6 +18,7 @@ from acl_middleware.http.request.incoming import Unreadable
 from tests.http.clients import make_environ, make_scope
 from tests.http.request.test_parameters import FORM, ID, JSON, MULTIPART, multipart
 from tests.http.sites import DELETE, DISPLAY, EDIT, Site, library
+from tests.support.sizes import size
 
 ROUTES = {
     "GET /open": "public",
@@ -52,7 +53,7 @@ def generate(rng):
     return f"{method} {path}?" + "&".join(f"id={quote(value)}" for value in given), given, details
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(size(1, 2)))
 def test_a_handler_runs_only_on_what_check_allows(kind, seed, caplog):
     rng = random.Random(seed)
     site = Site(kind, library(ROUTES), [*ROUTES, "GET /secret"], debug=True)
@@ -171,7 +172,7 @@ SCRAPS = [
 )
 def test_a_value_that_the_guard_accepts_is_the_value_that_the_framework_reads(framework_reads):
     rng, accepted = random.Random(0), 0
-    for _ in range(4000):
+    for _ in range(size(1200, 4000)):
         headers, body = rng.choice(FORMS)
         for _ in range(rng.randint(1, 3)):
             position = rng.randrange(len(body))
@@ -182,4 +183,4 @@ def test_a_value_that_the_guard_accepts_is_the_value_that_the_framework_reads(fr
             continue
         accepted += 1
         assert framework_reads(body, headers) in (ours, None), body
-    assert accepted > 500
+    assert accepted > size(150, 500)

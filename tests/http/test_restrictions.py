@@ -7,6 +7,7 @@ from acl_middleware.testing import memory_acl
 from tests.http.request.test_parameters import FORM, ID, JSON, MULTIPART, multipart
 from tests.http.sites import CONTROLLERS, DISPLAY, EDIT, Site, library
 from tests.support.needs import SHARED, need
+from tests.support.sizes import size
 
 ACTIONS = {name: {} for name in ("staff", "create", "change", "photos")}
 NEWS = {
@@ -229,7 +230,7 @@ def test_the_answers_of_collectiveaccess(kind, collectiveaccess, script):
     site = Site(kind, acl)
     assert len(cases) == 500
     ruled = {rule.segments for rule in acl.policy.restrictions}
-    for number, case in enumerate(cases):
+    for number, case in list(enumerate(cases))[:: size(7, 1)]:
         fields = urlencode(case["params"] or {})
         path = f"{script}/{case['path'].replace('Controller', '')}" if script else f"/{case['path']}"
         if script and tuple(case["path"].partition("Controller")[0].casefold().split("/")) in ruled:

@@ -2,6 +2,8 @@
 
 import os
 
+FULL = bool(os.environ.get("ACL_TEST_FULL"))
+
 
 def size(small, full):
-    return full if os.environ.get("ACL_TEST_FULL") else small
+    return full if FULL else small
