@@ -5,8 +5,8 @@ What this module exports is public. Its submodules are private, but for `testing
 
 from acl_middleware.acl import ACL
 from acl_middleware.checks.hooks import Context
-from acl_middleware.checks.lists import Who
 from acl_middleware.checks.principal import Identity, Principal
+from acl_middleware.checks.who import Who
 from acl_middleware.engine.decision import AccessDenied, Decision
 from acl_middleware.errors import (
     ACLError,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from typing import Any, TypeVar
 
 from sqlalchemy import ColumnElement
@@ -14,8 +14,9 @@ from sqlalchemy.util import greenlet_spawn
 from acl_middleware.checks import lists
 from acl_middleware.checks.checker import Checker
 from acl_middleware.checks.hooks import Context
-from acl_middleware.checks.lists import Who, filter_clause
+from acl_middleware.checks.lists import filter_clause
 from acl_middleware.checks.principal import Options, actor_of, required
+from acl_middleware.checks.who import Who, who
 from acl_middleware.database.database import Source
 from acl_middleware.database.runners import BLOCKING, Runner, finish
 from acl_middleware.engine.decision import Decision
@@ -23,9 +24,10 @@ from acl_middleware.engine.rules import permissions_held
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.limits import LEASE
 from acl_middleware.names import parse_party, quoted
-from acl_middleware.orm import trackers, tracking
+from acl_middleware.orm import tracking
 from acl_middleware.orm.sessions import AnySession, Staging, can_block, journal_for, plain_session
 from acl_middleware.orm.syncing import SyncReport
+from acl_middleware.orm.users import Users
 from acl_middleware.policy import PolicySource, load_policy
 from acl_middleware.store.history import HistoryEntry, read_history
 from acl_middleware.store.transactions import AsyncTransaction, Transaction
@@ -118,25 +120,34 @@ class ACL(Verbs[None]):
         return filter_clause(self._checker, self._checker.principal(user), action, model, options)
 
     def history(
-        self, obj: object = None, *, party: User = None, limit: int | None = 100, before: int | None = None
+        self,
+        obj: object = None,
+        *,
+        party: User = None,
+        actor: User = None,
+        limit: int | None = 100,
+        before: int | None = None,
     ) -> list[HistoryEntry]:
         """Changes to the stored data, newest first. For the next page, pass the last one's `id` as `before`."""
-        return finish(self._calls("history").history(obj, party=party, limit=limit, before=before))
+        return finish(self._calls("history").history(obj, party=party, actor=actor, limit=limit, before=before))
 
     # Changing the data. The verbs themselves are those of `Verbs`.
 
     def transaction(self, *, actor: User = None) -> Transaction:
         """A `with` block whose changes are made together as it ends. `actor` is whom the history names."""
         self._calls("transaction")
-        return Transaction(self._checker.store, self._checker.bindings, BLOCKING, actor_of(actor))
+        return Transaction(self._checker.store, self._checker.bindings, BLOCKING, self._checker.actor(actor))
 
     def using(self, session: AnySession) -> Staging:
         """The write verbs, staged on a session: they commit or roll back with it."""
         return Staging(self._checker.store, self._checker.tracker, plain_session(session))
 
-    def sync(self, session: AnySession) -> SyncReport:
-        """Make the objects agree with the rows of all bound models. The caller commits the session."""
-        return finish(self._blocking.sync(session))
+    def sync(self, session: AnySession, *, remove_users: bool = False) -> SyncReport:
+        """Make the objects agree with the rows of all bound models. The caller commits the session.
+
+        With `remove_users`, it also removes the parties of the users who have no row.
+        """
+        return finish(self._blocking.sync(session, remove_users=remove_users))
 
     # Setting up
 
@@ -160,14 +171,48 @@ class ACL(Verbs[None]):
 
         return decorate
 
-    def bind(self, model: type[Any], controller: str, *, parent: Any = None, default_parent: str | None = None) -> None:
-        """Tie a model to a controller. `parent` is the relationship, or the foreign key column, that names a parent.
+    def bind(
+        self,
+        model: type[Any],
+        controller: str,
+        *,
+        parent: Any = None,
+        default_parent: str | None = None,
+        live: bool | None = None,
+        roles: Mapping[str, Any] | None = None,
+        label: Any = None,
+    ) -> None:
+        """Tie a model to a controller.
 
-        A row without a parent hangs under `default_parent`: by default ROOT alone if the model has `parent=`,
-        and SITE if it has not.
+        Args:
+            parent: The relationship, or the foreign key column, that names a row's parent.
+            default_parent: Where a row without a parent hangs. By default ROOT alone if the model has `parent`,
+                and SITE if it has not.
+            live: Read from the row itself that the object exists and who its parent is, and store no copy.
+                By default false, or as the model's base.
+            roles: For each role, the column, relationship, clause or function that says who holds it on a row.
+            label: The column that the admin pages and the command show and search.
         """
-        self._checker.bindings.add(model, controller, parent, default_parent)
-        trackers.changed()
+        self._checker.bind(model, controller, parent, default_parent, live, roles, label)
+
+    def bind_users(
+        self,
+        model: type[Any],
+        *,
+        key: Any = None,
+        label: Any = None,
+        roles: Mapping[str, Any] | None = None,
+        groups: Callable[[Any], Any] | None = None,
+    ) -> None:
+        """Name the model that holds the users. Its instances are then accepted wherever a user is.
+
+        Args:
+            key: The unique column that holds a user's id. By default the primary key.
+            label: The column that the admin pages and the command show and search.
+            roles: For each role, a boolean column or clause. The users of whom it is true hold the role on ROOT.
+            groups: A function from a user to a `select()` of the names of their groups.
+        """
+        self._checker.bind_users(Users.of(self.policy, model, key, label, roles, groups))
 
     def track(self, session_factory: object) -> None:
         """Keep the objects in step with what these sessions insert, re-parent and delete."""
@@ -236,28 +281,39 @@ class AsyncACL(Verbs[Coroutine[Any, Any, None]]):
         principal = self._checker.principal(user)
         return await lists.objects(self._checker, self._runner, principal, action, controller, limit, after, options)
 
-    async def who(self, action: str, obj: object = None, *, options: Options | None = None) -> lists.Who:
-        return await lists.who(self._checker, self._runner, action, obj, options)
+    async def who(self, action: str, obj: object = None, *, options: Options | None = None) -> Who:
+        return await who(self._checker, self._runner, action, obj, options)
 
     async def history(
-        self, obj: object = None, *, party: User = None, limit: int | None = 100, before: int | None = None
+        self,
+        obj: object = None,
+        *,
+        party: User = None,
+        actor: User = None,
+        limit: int | None = 100,
+        before: int | None = None,
     ) -> list[HistoryEntry]:
         lists.checked_limit(limit)
         lists.checked_limit(before, "before")
         name = None if obj is None else self._checker.object_name(obj)
         holder = None if party is None else parse_party(self._names.party_of(party))
-        return await self._runner.io(read_history, self._checker.store.database, name, holder, limit, before)
+        by = None if actor is None else self._checker.actor(actor)
+        return await self._runner.io(read_history, self._checker.store.database, name, holder, limit, before, by)
 
     def transaction(self, *, actor: User = None) -> AsyncTransaction:
-        return AsyncTransaction(self._checker.store, self._checker.bindings, self._runner, actor_of(actor))
+        return AsyncTransaction(self._checker.store, self._checker.bindings, self._runner, self._checker.actor(actor))
 
-    async def sync(self, session: AnySession) -> SyncReport:
+    async def sync(self, session: AnySession, *, remove_users: bool = False) -> SyncReport:
         plain, actor = plain_session(session), actor_of()
 
         def work() -> SyncReport:
             plain.flush()
             journal = journal_for(plain, self._checker.tracker)
-            return journal.write(journal.connection(plain), actor, lambda syncer: syncer.sync(self._checker.bindings))
+            return journal.write(
+                journal.connection(plain),
+                actor,
+                lambda syncer: syncer.sync(self._checker.bindings, remove_users=remove_users),
+            )
 
         if can_block(plain):
             return await asyncio.to_thread(work) if self._runner.on_loop else work()

@@ -51,8 +51,7 @@ def override(acl: ACL, database: Engine | AsyncEngine | Connection | AsyncConnec
     On a connection it writes in savepoints and never commits, so the test's rollback undoes its changes.
     """
     checker = checker_of(acl)
-    store = Store(borrow(database, checker.timeout), acl.policy, 0)
-    checker.tracker.serves(store.database.engine.url)
+    store = checker.adopt(Store(borrow(database, checker.timeout), acl.policy, 0))
     outer, checker.override = checker.override, store
     try:
         yield

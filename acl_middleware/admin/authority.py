@@ -13,6 +13,7 @@ from acl_middleware.engine.rules import permissions_held, roles_held, root_role
 from acl_middleware.http.authorizer import plain_decision
 from acl_middleware.names import ANY_CONTROLLER, EVERYONE
 from acl_middleware.orm.filter import Allowed
+from acl_middleware.orm.row_model import RowModel
 from acl_middleware.policy.model import Action, Declaration, Policy
 
 ADMIN: Final = "admin"
@@ -40,9 +41,9 @@ def manages(facts: Facts) -> bool:
     return ADMIN in permissions_held(facts)
 
 
-def managed(policy: Policy, claim: Claim, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
+def managed(model: RowModel, claim: Claim, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
     """`manages`, as a condition on rows."""
-    return Allowed(policy, claim, _MANAGE, [object_id], None, {})
+    return Allowed(model, claim, _MANAGE, [object_id], None, {})
 
 
 def at_ancestor(facts: Facts, distance: int) -> Facts:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, cast
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Final, cast
 
 from acl_middleware.checks.hooks import Context, Hooks
 from acl_middleware.checks.principal import (
@@ -23,14 +25,22 @@ from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.engine.rules import Answers, HookNeeded, decide, decide_listed
 from acl_middleware.errors import InvalidInputError, PolicyError, StoreError
-from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, parse_party, quoted
-from acl_middleware.orm.bindings import Bindings
+from acl_middleware.names import ANONYMOUS, ANY_CONTROLLER, ROOT, SITE, parse_party, quoted
+from acl_middleware.orm import live_writes
+from acl_middleware.orm.bindings import Binding, Bindings
+from acl_middleware.orm.row_facts import RowFacts, under_live
+from acl_middleware.orm.row_model import RowModel, check_early
 from acl_middleware.orm.rows import RowLoader
 from acl_middleware.orm.trackers import Tracker
+from acl_middleware.orm.users import Users, is_signed_out
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store.store import Store
+from acl_middleware.store.writing.sql import batches
 
 Rule = Callable[[Facts, Action, Answers], Decision]
+
+_ROWS_AT_ONCE: Final = 5000
+"""Each key is a parameter, and databases take only so many."""
 
 
 class Checker:
@@ -66,6 +76,10 @@ class Checker:
 
     def open_store(self, database: Source) -> Store:
         store = Store(Database(database, self.timeout), self.policy, self._cache_size)
+        return self.adopt(store)
+
+    def adopt(self, store: Store) -> Store:
+        store.prepare = partial(live_writes.attach, bindings=self.bindings)
         self.tracker.serves(store.database.engine.url)
         return store
 
@@ -87,23 +101,71 @@ class Checker:
             )
         return BLOCKING
 
+    @cached_property
+    def row_model(self) -> RowModel:
+        return RowModel(self.bindings)
+
+    def bind(self, *arguments: Any) -> None:
+        if binding := self.bindings.add(*arguments):
+            self._rebound([binding], partial(self.bindings.remove, binding))
+
+    def bind_users(self, users: Users) -> None:
+        if known := self.bindings.users:
+            if not known.same_as(users):
+                raise InvalidInputError(f"The users are already bound, to {known.mapper.class_.__name__}.")
+            return
+        self.bindings.users = users
+        self._rebound(self.bindings, partial(setattr, self.bindings, "users", None))
+
+    def _rebound(self, changed: Iterable[Binding], undo: Callable[[], None]) -> None:
+        try:
+            check_early(self.bindings, changed)
+        except Exception:
+            undo()
+            raise
+        finally:
+            vars(self).pop("row_model", None)
+        self.tracker.rebound()
+
     def user_id(self, user: object) -> object:
-        """What `identify` returned, with a row of the users' model replaced by its id."""
-        return user
+        return self.bindings.user_id(user)
 
     def claim(self, user: object) -> Claim:
         if type(user) is not str:
             if isinstance(user, Principal):
-                return state_of(user).claim()
+                return self.row_model.believed(state_of(user).claim())
             if user is None or isinstance(user, Identity):
-                return claim_of(user)
+                return self.row_model.believed(claim_of(user))
+            if (user := None if is_signed_out(user) else self.bindings.party_of(user)) is None:
+                return None
         return parse_party(user, ("user",), what="caller (None is the anonymous visitor)")
+
+    def actor(self, given: object) -> str | None:
+        """Whom the history names."""
+        if given is None or isinstance(given, str | Principal):
+            return actor_of(given)
+        return actor_of(self.bindings.party_of(given) or ANONYMOUS)
 
     def principal(self, user: object) -> Principal:
         if isinstance(user, Principal):
             return user
-        claim = self.claim(user)
-        return known_principal(self, user.removeprefix("user:") if isinstance(user, str) else user if claim else None)
+        self.claim(user)
+        return known_principal(self, user.removeprefix("user:") if isinstance(user, str) else user)
+
+    async def read(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> Sequence[Facts]:
+        """The one way to facts. Those that rest on rows are new each time, so no decision on them is kept."""
+        model, cache = self.row_model, self.store.cache
+        if not model.in_use:
+            return await cache.facts(runner, claim, targets)
+        found: dict[str, Facts] = {}
+        for batch in batches(filter(model.reads_rows, targets), _ROWS_AT_ONCE):
+            rows = RowFacts(model, claim, batch)
+            found.update(zip(batch, rows.all_facts(await cache.facts_beside(runner, rows)), strict=True))
+        if stored := [target for target in targets if target not in found]:
+            for facts in await cache.facts(runner, claim, stored):
+                note = under_live(model, facts.lineage)
+                found[facts.target] = replace(facts, lineage=(), note=note, decisions={}) if note else facts
+        return [found[target] for target in targets]
 
     def action_on(self, action: str, target: str, *, named: bool = True) -> Action:
         key = target[: target.find(":") + 1], action
@@ -119,7 +181,7 @@ class Checker:
         claim, target = self.claim(user), SITE if obj is None else self.object_name(obj)
         asked = self.action_on(action, target, named=obj is not None)
         asking = Asking(self, runner, user, options, {target: obj})
-        return await asking.decide((await self.store.cache.facts(runner, claim, (target,)))[0], asked)
+        return await asking.decide((await self.read(runner, claim, (target,)))[0], asked)
 
     async def check_many(
         self, runner: Runner, user: object, action: str, objs: Iterable[object], options: Options | None
@@ -130,7 +192,7 @@ class Checker:
         targets = [SITE if obj is None else self.object_name(obj) for obj in objs]
         actions = [self.action_on(action, t, named=obj is not None) for t, obj in zip(targets, objs, strict=True)]
         asking = Asking(self, runner, user, options, dict(zip(targets, objs, strict=True)))
-        all_facts = await self.store.cache.facts(runner, claim, targets) if targets else []
+        all_facts = await self.read(runner, claim, targets) if targets else []
         return [await asking.decide(facts, asked) for facts, asked in zip(all_facts, actions, strict=True)]
 
     async def check_listed(self, runner: Runner, user: object, facts: Facts, action: str, controller: str) -> Decision:
@@ -138,7 +200,7 @@ class Checker:
         return await asking.decide(facts, self.policy.listed_action(action, controller), decide_listed)
 
     async def facts(self, runner: Runner, user: object, obj: object) -> Facts:
-        return (await self.store.cache.facts(runner, self.claim(user), [self.object_name(obj)]))[0]
+        return (await self.read(runner, self.claim(user), [self.object_name(obj)]))[0]
 
     async def actions(self, runner: Runner, user: object, obj: object, options: Options | None) -> set[str]:
         facts = await self.facts(runner, user, SITE if obj is None else obj)

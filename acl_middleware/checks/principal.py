@@ -11,7 +11,7 @@ from uuid import UUID
 
 from acl_middleware.database.runners import Runner, finish
 from acl_middleware.engine.decision import AccessDenied, Decision
-from acl_middleware.engine.facts import Claim, Facts, Vouched
+from acl_middleware.engine.facts import Claim, Facts, Vouched, user_of
 from acl_middleware.engine.rules import permissions_held, roles_held
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.limits import KEY_LENGTH
@@ -139,8 +139,7 @@ class Principal:
     @property
     def user(self) -> str | None:
         """`user:alice`, or None for an anonymous caller."""
-        claim = self._state.claim()
-        return claim.user if isinstance(claim, Vouched) else claim
+        return user_of(self._state.claim())
 
     @property
     def id(self) -> UserId | None:
@@ -310,8 +309,6 @@ def actor_of(given: object = None) -> str | None:
         return None
     if isinstance(actor, Principal):
         return actor.user or ANONYMOUS
-    if isinstance(actor, Identity):
-        return actor.__acl_party__()
     if not isinstance(actor, str) or key_problem(actor.removeprefix("user:")):
         raise InvalidInputError(f"An actor is a Principal, or a short text such as 'user:alice', not {quoted(actor)}.")
     return actor

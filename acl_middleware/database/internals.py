@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-from sqlalchemy import Boolean, ColumnElement, Engine, StatementLambdaElement, Update
+from sqlalchemy import (
+    Boolean,
+    ClauseElement,
+    ColumnElement,
+    Engine,
+    Executable,
+    GenerativeSelect,
+    StatementLambdaElement,
+    Update,
+    select,
+)
 from sqlalchemy.engine.base import OptionEngineMixin
+from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.orm import Session, UOWTransaction
+from sqlalchemy.sql.compiler import NO_LINTING, SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
 
 
@@ -73,3 +86,47 @@ def base_engine(engine: Engine) -> Engine:
     while isinstance(engine, OptionEngineMixin):
         engine = engine._proxied
     return engine
+
+
+class Deferred(Executable, ClauseElement):
+    """A statement whose SQL a function writes when it is first compiled. It is cached by that function's identity."""
+
+    inherit_cache = True
+    _traverse_internals = [("write", InternalTraversal.dp_plain_obj)]  # noqa: RUF012
+
+    def __init__(self, write: Callable[[SQLCompiler], str]) -> None:
+        self.write = write
+
+
+@compiles(Deferred)
+def _compile_deferred(element: Deferred, compiler: SQLCompiler, **_: Any) -> str:
+    return element.write(compiler)
+
+
+@contextmanager
+def apart(compiler: SQLCompiler) -> Iterator[None]:
+    """What is compiled within knows nothing of the statement around it: not its tables, nor its loader criteria."""
+    inner: Any = compiler
+    outer = compiler.stack, compiler._global_attributes, compiler.linting
+    compiler.stack = [{"correlate_froms": set(), "asfrom_froms": set(), "selectable": select()}]
+    inner._global_attributes, inner.linting = {}, NO_LINTING
+    try:
+        yield
+    finally:
+        inner.stack, inner._global_attributes, inner.linting = outer
+
+
+def is_limited(compiler: SQLCompiler) -> bool:
+    """Whether a query around what is being compiled has a LIMIT."""
+    around = (entry["selectable"] for entry in compiler.stack)
+    return any(isinstance(each, GenerativeSelect) and each._has_row_limiting_clause for each in around)
+
+
+def inserted_values(statement: Any, parameter_sets: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
+    """For each row of an INSERT, the values by their columns' keys. An SQL expression counts as None."""
+    names = [column.key for column in statement.table.c]
+    listed = [row for rows in statement._multi_values for row in rows] or [statement._values or {}]
+    for row in listed:
+        pairs = row.items() if isinstance(row, Mapping) else zip(names, row, strict=False)
+        own = {getattr(k, "key", k): getattr(v, "value", None) if isinstance(v, ClauseElement) else v for k, v in pairs}
+        yield from ({**own, **parameters} for parameters in parameter_sets)

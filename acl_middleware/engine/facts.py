@@ -18,6 +18,8 @@ class Entry(NamedTuple):
     name: str
     denied: bool
     object: str = ""
+    carrier: Assignment | None = None
+    """For one that is not stored: the role that carries it."""
 
 
 class Assignment(NamedTuple):
@@ -25,6 +27,8 @@ class Assignment(NamedTuple):
     role: str
     object: str
     """Empty for a role that the caller's token vouches for."""
+    rule: str = ""
+    """For a role that is not stored: the rule by which a row gives it."""
 
 
 @dataclass(slots=True)
@@ -36,6 +40,8 @@ class Node:
     entries: Mapping[str, Sequence[Entry]]
     assignments: Mapping[str, Sequence[Assignment]]
     defined_roles: Sequence[str]
+    from_rows: Sequence[Assignment] = field(default=(), kw_only=True)
+    """The roles that the application's rows give this caller here."""
 
 
 class Vouched(NamedTuple):
@@ -46,7 +52,15 @@ class Vouched(NamedTuple):
     roles: tuple[str, ...]
 
 
-Claim = str | Vouched | None
+class WithRows(NamedTuple):
+    """A caller with the groups that rows put them in, and every role that rows could give them."""
+
+    claim: str | Vouched | None
+    groups: tuple[str, ...]
+    roles: tuple[str, ...]
+
+
+Claim = str | Vouched | WithRows | None
 """Who is asking, before the store is consulted. None is the anonymous visitor."""
 
 
@@ -70,6 +84,8 @@ class Facts:
     target: str
     lineage: Sequence[Node]
     """The target, then its ancestors up to ROOT. Empty if the target is unknown."""
+    note: str = ""
+    """What the rows add to a refusal: why the target is unknown, or why the caller is anonymous."""
     decisions: dict[object, object] = field(default_factory=dict, compare=False, repr=False)
     """For the engine's caller: what it has already worked out from these facts alone."""
 
@@ -80,12 +96,30 @@ def claimed_parties(claim: Claim) -> tuple[str, ...]:
         return EVERYONE, ANONYMOUS
     if isinstance(claim, str):
         return EVERYONE, AUTHENTICATED, claim
+    if isinstance(claim, WithRows):
+        return *claimed_parties(claim.claim), *claim.groups
     return EVERYONE, AUTHENTICATED, claim.user, *claim.groups
+
+
+def user_of(claim: Claim) -> str | None:
+    if isinstance(claim, WithRows):
+        return user_of(claim.claim)
+    return claim.user if isinstance(claim, Vouched) else claim
+
+
+def claimed_roles(claim: Claim) -> tuple[str, ...]:
+    """The roles that a caller may hold without a stored assignment."""
+    if isinstance(claim, WithRows):
+        return *claimed_roles(claim.claim), *claim.roles
+    return claim.roles if isinstance(claim, Vouched) else ()
 
 
 def make_caller(claim: Claim, groups_of: Mapping[str, Iterable[str]], actions: Mapping[str, Sequence[Entry]]) -> Caller:
     """Expand a claim through nested groups, breadth first so that explanations show the shortest path."""
     parties: dict[str, str | None] = dict.fromkeys(claimed_parties(claim))
+    if isinstance(claim, WithRows):
+        parties.update(dict.fromkeys(claim.groups, user_of(claim)))
+        claim = claim.claim
     waiting = list(parties)
     for member in waiting:
         for group in groups_of.get(member, ()):

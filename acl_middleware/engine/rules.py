@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Set
+from contextlib import suppress
 from functools import partial
 
 from acl_middleware.engine import explain
@@ -40,9 +41,7 @@ def decide(facts: Facts, action: Action, answers: Answers) -> Decision:
     for permission in action.required_on(facts.target):
         entry = deciding_entry(facts, permission, grants, denies)
         if entry is None or entry.denied:
-            return Decision(
-                False, "object", partial(explain.object_tier, facts, action, roles, permission, entry), facts
-            )
+            return Decision(False, "object", partial(_all_that_is_missing, facts, action), facts)
         deciding.append(entry)
 
     # 4. The action tier.
@@ -71,20 +70,37 @@ def permissions_held(facts: Facts) -> set[str]:
 
 def roles_held(facts: Facts) -> dict[str, Assignment]:
     """The roles that are both assigned to the caller and defined on the lineage."""
-    caller = facts.caller
+    if not (assigned := assignments_held(facts)):
+        return {}
+    declared = facts.policy.roles
+    defined = {role for node in facts.lineage for role in node.defined_roles}
+    return {a.role: a for a in reversed(assigned) if a.role in declared or a.role in defined}
+
+
+def assignments_held(facts: Facts) -> list[Assignment]:
+    """Nearest first."""
+    caller, declared = facts.caller, facts.policy.roles
     assigned: list[Assignment] = []
     for node in facts.lineage:
+        assigned += node.from_rows
         if node.assignments:
             for party in sorted(node.assignments.keys() & caller.parties.keys()):
                 assigned += node.assignments[party]
-    if not assigned and not caller.vouched_roles:
-        return {}
-    declared = facts.policy.roles
     for role in caller.vouched_roles:
         if role not in declared or not declared[role].root:
             assigned.append(Assignment(caller.user or "", role, ""))
-    defined = {role for node in facts.lineage for role in node.defined_roles}
-    return {a.role: a for a in reversed(assigned) if a.role in declared or a.role in defined}
+    return assigned
+
+
+def carried_entries(facts: Facts) -> dict[str, list[Entry]]:
+    """The grants and denies that the caller's roles carry, by the object where each role is held."""
+    found: dict[str, list[Entry]] = {}
+    for held in assignments_held(facts):
+        if role := facts.policy.carrying_roles.get(held.role):
+            on = held.object or ROOT
+            found.setdefault(on, []).extend(Entry(role.name, name, False, on, held) for name in role.grants)
+            found[on].extend(Entry(role.name, name, True, on, held) for name in role.denies)
+    return found
 
 
 def root_role(facts: Facts, roles: Mapping[str, Assignment]) -> Assignment | None:
@@ -100,14 +116,16 @@ def entries_held(facts: Facts, parties: Set[str]) -> tuple[list[Entry], list[Ent
     """The parties' grants in the reach, and their denies on the whole lineage, nearest first."""
     grants, denies = [], []
     in_reach = True
+    carried = carried_entries(facts) if facts.policy.carrying_roles else {}
     for node in facts.lineage:
+        entries: Sequence[Entry] = carried.get(node.name, ())
         if node.entries and not parties.isdisjoint(node.entries.keys()):
-            for party in sorted(node.entries.keys() & parties):
-                for entry in node.entries[party]:
-                    if entry.denied:
-                        denies.append(entry)
-                    elif in_reach or node.name == ROOT:
-                        grants.append(entry)
+            entries = [*entries, *(e for party in sorted(node.entries.keys() & parties) for e in node.entries[party])]
+        for entry in entries:
+            if entry.denied:
+                denies.append(entry)
+            elif in_reach or node.name == ROOT:
+                grants.append(entry)
         if not node.inherit:
             in_reach = False
     return grants, denies
@@ -167,3 +185,17 @@ def action_tier(
 
     # 4.4 Nobody answered.
     return False, None
+
+
+def _all_that_is_missing(facts: Facts, action: Action) -> list[str]:
+    """The decision stops at the first missing permission. Its explanation goes on, as far as it can without a hook."""
+    roles = roles_held(facts)
+    parties = parties_with(facts, roles)
+    grants, denies = entries_held(facts, parties)
+    deciding = {name: deciding_entry(facts, name, grants, denies) for name in action.required_on(facts.target)}
+    missing = {name: entry for name, entry in deciding.items() if entry is None or entry.denied}
+    lines = explain.object_tier(facts, action, roles, missing)
+    with suppress(HookNeeded):
+        if not (verdict := action_tier(facts, action, parties, {}, {}))[0]:
+            lines += explain.action_tier(facts, action, roles, verdict)
+    return lines

@@ -8,20 +8,24 @@ from functools import cached_property
 from typing import Any
 
 from sqlalchemy import (
-    BinaryExpression,
-    BooleanClauseList,
     Column,
-    PrimaryKeyConstraint,
-    Table,
-    UniqueConstraint,
     inspect,
 )
 from sqlalchemy.orm import MANYTOONE, ColumnProperty, InstanceState, Mapper, QueryableAttribute, RelationshipProperty
-from sqlalchemy.sql import operators
 
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE, quoted, suggest
 from acl_middleware.orm.keys import KeyType
+from acl_middleware.orm.mappers import (
+    discriminator,
+    key_attributes,
+    mapper_of,
+    only_equates_columns,
+    own_attribute,
+    own_column,
+    unique_attributes,
+)
+from acl_middleware.orm.users import Rules, Users, is_signed_out, listed_rules, same_rules
 from acl_middleware.policy.model import Policy
 
 
@@ -44,6 +48,12 @@ class Binding:
     default_parent: str
     """For a row whose parent is NULL, or whose model has none."""
     bindings: Bindings
+    live: bool = False
+    """Whether the row itself says that the object exists, and who its parent is."""
+    roles: Rules = ()
+    """As they were given, without those of its base."""
+    label: QueryableAttribute[Any] | None = None
+    base: Binding | None = None
 
     @cached_property
     def key_attributes(self) -> tuple[str, ...]:
@@ -72,7 +82,7 @@ class Binding:
         self.mapper.registry.configure(cascade=True)
         prop = self.parent.property
         if isinstance(prop, RelationshipProperty) and prop.direction is MANYTOONE:
-            if not _only_equates_columns(prop.primaryjoin):
+            if not only_equates_columns(prop.primaryjoin):
                 raise InvalidInputError(f"parent={self.parent} must join by its foreign key, with no other condition.")
             target: Mapper[Any] | None = prop.mapper
             pairs = list(prop.local_remote_pairs or ())
@@ -103,6 +113,8 @@ class Bindings:
         self.policy = policy
         self._by_controller: dict[str, Binding] = {}
         self._by_mapper: dict[Mapper[Any], Binding] = {}
+        self.users: Users | None = None
+        self.live_prefixes: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Binding]:
         return iter(self._by_mapper.values())
@@ -115,26 +127,43 @@ class Bindings:
         joined = cls(parts[0].policy)
         for part in reversed(parts):
             joined._by_controller |= part._by_controller
+        joined._note_live()
         return joined
 
-    def add(self, model: object, controller: str, parent: object, default_parent: object) -> None:
-        mapper = inspect(model, raiseerr=False)
-        if not isinstance(mapper, Mapper):
-            raise InvalidInputError(f"bind takes a mapped class, not {quoted(model)}.")
+    def add(
+        self,
+        model: object,
+        controller: str,
+        parent: object,
+        default_parent: object,
+        live: object,
+        roles: object,
+        label: object,
+    ) -> Binding | None:
+        """None if the model is already bound just so."""
+        mapper = mapper_of(model, "bind")
+        name = mapper.class_.__name__
         if self.policy.controller(controller).name == ANY_CONTROLLER:
             raise InvalidInputError("The * controller has no objects, so no model can be bound to it.")
-        if parent is not None and not (isinstance(parent, QueryableAttribute) and mapper.isa(parent.parent.mapper)):
-            example = f"{mapper.class_.__name__}.folder"
-            raise InvalidInputError(f"parent must be an attribute of the model, such as {example}, not {parent!r}.")
+        above, shown = own_attribute(mapper, parent, "parent", "folder"), own_column(mapper, label, "label", "title")
         fallback = None if default_parent is None else self.name_of(default_parent)
-        if parent is None and mapper.inherits and (base := self.of(mapper.inherits)) and base.parent is not None:
-            parent, fallback = base.parent, fallback or base.default_parent
-        fallback = fallback or (SITE if parent is None else ROOT)
+        base = self.of(mapper.inherits) if mapper.inherits else None
+        if above is None and base and base.parent is not None:
+            above, fallback = base.parent, fallback or base.default_parent
+        fallback = fallback or (SITE if above is None else ROOT)
+        if not isinstance(live, bool | None):
+            raise InvalidInputError(f"live must be True or False, not {quoted(live)}.")
+        if base and mapper.concrete and (base.live or base.roles):
+            raise InvalidInputError(f"{name} is concrete, so it cannot keep its base's live= and roles=.")
+        base = None if mapper.concrete else base
+        if base and live not in (None, base.live):
+            raise InvalidInputError(f"{name} keeps live={base.live} from its base {base.mapper.class_.__name__}.")
+        live, rules = base.live if base else bool(live), listed_rules(roles, self.policy)
 
         if known := self._by_mapper.get(mapper) or self._by_controller.get(controller):
             same = (known.mapper, known.controller, known.default_parent) == (mapper, controller, fallback)
-            if same and known.parent is parent:
-                return
+            if same and known.parent is above and known.live == live and same_rules(known.roles, rules):
+                return None
             raise InvalidInputError(f"{known.mapper.class_.__name__} is already bound to {known.controller!r}.")
         if below := [b for b in self if b.mapper.isa(mapper)]:
             raise InvalidInputError(
@@ -145,8 +174,21 @@ class Bindings:
         if not mapper.concrete and not isinstance(mapper.polymorphic_on, Column | None):
             raise InvalidInputError(f"The polymorphic_on of {mapper.class_.__name__} must be a column.")
         key_columns: list[Column[Any]] = list(mapper.primary_key)  # type: ignore[arg-type]
-        binding = Binding(mapper, controller, KeyType.of(key_columns), parent, fallback, self)
+        shown = base.label if base and shown is None else shown
+        binding = Binding(mapper, controller, KeyType.of(key_columns), above, fallback, self, live, rules, shown, base)
         self._by_mapper[mapper] = self._by_controller[controller] = binding
+        self._note_live()
+        return binding
+
+    def remove(self, binding: Binding) -> None:
+        del self._by_mapper[binding.mapper], self._by_controller[binding.controller]
+        self._note_live()
+
+    def _note_live(self) -> None:
+        self.live_prefixes = tuple(f"{name}:" for name, binding in self._by_controller.items() if binding.live)
+
+    def is_live(self, name: str) -> bool:
+        return name.startswith(self.live_prefixes)
 
     def of(self, mapper: Mapper[Any]) -> Binding | None:
         """A model's binding, or that of its nearest bound base."""
@@ -207,9 +249,27 @@ class Bindings:
         return binding.name(values)
 
     def party_of(self, party: object) -> object:
-        """The user that a principal stands for. Anything else is returned as it is."""
-        spell = None if isinstance(party, str) else getattr(party, "__acl_party__", None)
-        return party if spell is None else spell()
+        """The user that a principal, an `Identity` or a user's row stands for. Anything else is returned as it is."""
+        if party is None or isinstance(party, str):
+            return party
+        if spell := getattr(party, "__acl_party__", None):
+            return spell()
+        if self.users and (row := self.users.row_in(party)) is not None:
+            return self.users.party(row)
+        return self.user_id(party)
+
+    def user_id(self, caller: object) -> object:
+        """What `identify` returned, with a user's row replaced by its id."""
+        if caller is None or type(caller) in (str, int):
+            return caller
+        if is_signed_out(caller):
+            return None
+        if self.users and (row := self.users.row_in(caller)) is not None:
+            return self.users.id_of(row)
+        if not self.users and hasattr(caller, "__mapper__"):
+            model = caller.__class__.__name__
+            raise InvalidInputError(f"To pass a {model} as a user, name the users' model: acl.bind_users({model}).")
+        return caller
 
     def of_instance(self, obj: object) -> tuple[Binding, InstanceState[Any]]:
         state = inspect(obj, raiseerr=False) if obj is not None else None
@@ -224,32 +284,3 @@ class Bindings:
 def _loads_subclasses(mapper: Mapper[Any]) -> bool:
     mapper.registry.configure(cascade=True)  # ConcreteBase sets it up only then
     return bool(mapper.with_polymorphic)
-
-
-def _only_equates_columns(condition: Any) -> bool:
-    if isinstance(condition, BooleanClauseList):
-        return condition.operator is operators.and_ and all(map(_only_equates_columns, condition.clauses))
-    if not isinstance(condition, BinaryExpression) or condition.operator is not operators.eq:
-        return False
-    return isinstance(condition.left, Column) and isinstance(condition.right, Column)
-
-
-def unique_attributes(mapper: Mapper[Any]) -> list[str]:
-    """Those whose column alone tells rows apart."""
-    tables = [table for table in mapper.tables if isinstance(table, Table)]
-    keys: list[Any] = [
-        c for t in tables for c in t.constraints if isinstance(c, UniqueConstraint | PrimaryKeyConstraint)
-    ]
-    keys += [i for t in tables for i in t.indexes if i.unique and not any("where" in key for key in i.dialect_kwargs)]
-    alone = {column for key in keys if len(key.columns) == 1 for column in key.columns}
-    return [name for name, column in mapper.columns.items() if column in alone]
-
-
-def key_attributes(mapper: Mapper[Any]) -> tuple[str, ...]:
-    return tuple(mapper.get_property_by_column(column).key for column in mapper.primary_key)
-
-
-def discriminator(entity: Any) -> Any:
-    """The column of a model, or of an alias of it, that says which subclass a row is."""
-    mapper = inspect(entity).mapper
-    return getattr(entity, mapper.get_property_by_column(mapper.polymorphic_on).key)

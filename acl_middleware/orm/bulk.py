@@ -17,13 +17,15 @@ from sqlalchemy.sql.util import find_tables
 from acl_middleware.database import internals
 from acl_middleware.database.database import require_transaction
 from acl_middleware.errors import InvalidInputError
+from acl_middleware.orm import live_tracking
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.connection_users import users_of
 from acl_middleware.orm.rows import Places
 from acl_middleware.orm.sessions import apply_if_committing, current_flush, journal_for
 from acl_middleware.orm.tenants import schema_of
 from acl_middleware.orm.timeline import Flushed
-from acl_middleware.orm.trackers import Tracker, tracker_for, trackers_of
+from acl_middleware.orm.trackers import Tracker, anyone_watches, tracker_for, trackers_of
+from acl_middleware.store.tables import metadata
 
 UNTRACKED: Final = "acl_untracked"
 
@@ -68,11 +70,22 @@ def _before_savepoint(connection: Connection, name: str | None) -> None:
 
 def _before(connection: Connection, clause: Any, many: Any, one: Parameters, options: Parameters) -> tuple[Any, ...]:
     statement = internals.unwrapped(clause)
+    if isinstance(statement, Insert | Delete) and anyone_watches():
+        _watch_live_rows(connection, clause, statement, many or [one])
     if isinstance(statement, Insert | Update | Delete) and not (
         options.get(UNTRACKED) or statement.get_execution_options().get(UNTRACKED)
     ):
         _examine(connection, clause, statement, many or [one], options)
     return clause, many, one
+
+
+def _watch_live_rows(connection: Connection, clause: Any, statement: Any, parameter_sets: Sequence[Parameters]) -> None:
+    users = users_of(connection)
+    if not (users and (sessions := list(users.sessions))) or getattr(statement.table, "metadata", None) is metadata:
+        return
+    if not any((flush := current_flush(session)) and flush.running for session in sessions):
+        if after := live_tracking.before_statement(sessions[-1], connection, statement, parameter_sets):
+            users.after = clause, after
 
 
 def _examine(
@@ -90,7 +103,8 @@ def _examine(
             for tracker in dict.fromkeys([*own, tracker_for(connection.engine.url, getattr(table, "name", ""))])
             if tracker
             for binding in tracker.bindings
-            if any(same_table(table, each, options, default) for each in binding.mapper.tables)
+            if not binding.live
+            and any(same_table(table, each, options, default) for each in binding.mapper.tables)
             and (column is None or column.lower() in _guarded(binding))
         ]
         if not (followed := [hit for hit in hits if hit[0] in own]):
@@ -114,7 +128,11 @@ def _examine(
 
 
 def _after(connection: Connection, clause: Any, many: Any, one: Any, options: Parameters, result: Any) -> None:
-    if (users := users_of(connection)) and users.doomed and users.doomed[0] is clause:
+    if (users := users_of(connection)) and users.after and users.after[0] is clause:
+        after, users.after = users.after[1], None
+        after()
+        apply_if_committing(list(users.sessions)[-1])
+    if users and users.doomed and users.doomed[0] is clause:
         doomed, users.doomed = users.doomed[1], None
         for tracker, names in doomed.items():
             session = [each for each in users.sessions if tracker in trackers_of(each)][-1]

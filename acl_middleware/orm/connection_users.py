@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Final
 from weakref import WeakKeyDictionary
@@ -27,6 +28,8 @@ class Users:
     savepoints: int = 0
     doomed: tuple[object, dict[Tracker, set[str]]] | None = None
     """The DELETE that is running, and the objects of the rows that it matches."""
+    after: tuple[object, Callable[[], None]] | None = None
+    """The DELETE of live rows or users that is running, and what to do once it has."""
 
 
 def users_of(connection: Connection) -> Users | None:

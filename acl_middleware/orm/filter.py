@@ -6,36 +6,38 @@ into SQL only when a statement is first compiled for a database.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, Final
+from functools import partial
+from typing import Any
 
-from sqlalchemy import BigInteger, ColumnElement, String, Table, bindparam, engine
+from sqlalchemy import Alias, BigInteger, ColumnElement, String, Table, bindparam, engine
 from sqlalchemy.exc import CompileError
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from acl_middleware.database import internals
-from acl_middleware.database.dialects import Dialect, dialect_named, packed
-from acl_middleware.engine.facts import Claim, Vouched, claimed_parties
+from acl_middleware.database.dialects import packed
+from acl_middleware.engine.facts import Claim, Vouched, claimed_parties, user_of
+from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm import tenants
-from acl_middleware.orm.keys import Kind
-from acl_middleware.policy.model import Action, Policy
+from acl_middleware.orm.bindings import Binding
+from acl_middleware.orm.live_filter import LiveRulesSql
+from acl_middleware.orm.row_lists import RowLists, from_rows
+from acl_middleware.orm.row_model import RowModel
+from acl_middleware.orm.row_sql import RowSql
+from acl_middleware.policy.model import Action
 from acl_middleware.store import instants
-from acl_middleware.store.listing.rules_sql import RulesSql
-
-_PLAIN: Final = re.compile(r"[A-Za-z0-9_:*. -]+")
+from acl_middleware.store.listing.rules_sql import FromRows, RulesSql
 
 
 @dataclass(frozen=True, slots=True)
 class _Shape:
     """All that the SQL text depends on."""
 
-    policy: Policy
+    model: RowModel
     action: Action
-    kinds: tuple[Kind, ...] | None
+    binding: Binding | None
     vouched_roles: bool
     hooks: tuple[tuple[str, str], ...] | None
 
@@ -43,34 +45,52 @@ class _Shape:
 class Allowed(internals.RowCondition):
     """True for the rows on whose object the caller is allowed the action.
 
-    `keys` are a model's key columns, of the given kinds; with `kinds=None`, the id of a stored object.
+    `keys` are the key columns of the binding's model; with no binding, the id of a stored object.
     """
 
     inherit_cache = True
 
     def __init__(
         self,
-        policy: Policy,
+        model: RowModel,
         claim: Claim,
         action: Action,
         keys: Sequence[ColumnElement[Any]],
-        kinds: tuple[Kind, ...] | None,
+        binding: Binding | None,
         hooks: Mapping[tuple[str, str], ColumnElement[Any]] | None,
     ) -> None:
         super().__init__(keys)
+        policy, claim = model.bindings.policy, model.believed(claim)
         vouched = claim.roles if isinstance(claim, Vouched) else ()
         roles = [role for role in vouched if role not in policy.roles or not policy.roles[role].root]
-        self.shape = _Shape(policy, action, kinds, bool(roles), None if hooks is None else tuple(hooks))
+        self.shape = _Shape(model, action, binding, bool(roles), None if hooks is None else tuple(hooks))
         self.parameters = (
             bindparam("acl_parties", packed([*claimed_parties(claim), *roles]), String, unique=True),
             # Read at each execution, so that a clause that is kept still honours expiry.
             bindparam("acl_now", type_=BigInteger, unique=True, callable_=instants.now),
+            *(
+                bindparam("acl_id", value, id_type.parameter_type(), unique=True)
+                for id_type, value in zip(model.id_types, model.ids(user_of(claim)), strict=True)
+                if model.in_use
+            ),
         )
         self.hooks = tuple(hooks.values()) if hooks else ()
 
     def self_group(self, against: Any = None) -> Allowed:
         # The SQL has its own brackets. The default would add "= 1", which hides its parts from the planner.
         return self
+
+
+class Name(internals.RowCondition):
+    """The name of a row's object."""
+
+    inherit_cache = True
+    type = String()  # type: ignore[assignment]
+    parameters = hooks = ()
+
+    def __init__(self, model: RowModel, binding: Binding, keys: Sequence[ColumnElement[Any]]) -> None:
+        super().__init__(keys)
+        self.shape = model, binding
 
 
 def has_filter(statement: Any, dialect: Callable[[], engine.Dialect]) -> bool:
@@ -89,53 +109,67 @@ def _names_filter(part: object) -> bool:
     return isinstance(part, type) and issubclass(part, Allowed)
 
 
+@compiles(Name)
+def _compile_name(element: Name, compiler: SQLCompiler, **_: Any) -> str:
+    model, binding = element.shape
+    keys = [compiler.process(key) for key in element.row_keys]
+    return RowSql(compiler, model).spelled(f"{binding.controller}:", binding.key.kinds, keys)
+
+
 @compiles(Allowed)
 def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
-    shape, dialect = element.shape, dialect_named(compiler.dialect.name)
+    shape, limited = element.shape, internals.is_limited(compiler)
+    model, binding = shape.model, shape.binding
     # What is rendered inside is no result column, even where the clause as a whole is one.
     options = {name: value for name, value in options.items() if name in ("literal_binds", "literal_execute")}
-
-    def render(part: Any) -> str:
-        return compiler.process(part, **options)
-
-    @cache
-    def bind(value: str) -> str:
-        # Only the policy's names come here. Most are plain, and each parameter costs time at every execution.
-        return f"'{value}'" if _PLAIN.fullmatch(value) else render(bindparam("acl", value, String, unique=True))
+    render, sql = partial(compiler.process, **options), RowSql(compiler, model, options)
 
     keys = list(map(render, element.row_keys))
-    seeds, now = map(render, element.parameters)
+    seeds, now, *ids = map(render, element.parameters)
+    sql.ids = dict(zip(model.id_types, ids, strict=False))
     hooks = None if shape.hooks is None else dict(zip(shape.hooks, map(render, element.hooks), strict=True))
-    rules = RulesSql(
-        dialect,
-        shape.policy,
-        shape.action,
-        bind=bind,
-        seeds=seeds,
-        now=now,
-        vouched_roles=shape.vouched_roles,
-        hooks=hooks,
-    )
-    if shape.kinds is None:
-        return rules.condition(f"acl_o.id = {keys[0]}", keys[0], "object_id")
+    shared: dict[str, Any] = {"seeds": seeds, "now": now, "vouched_roles": shape.vouched_roles, "hooks": hooks}
 
-    parts = [_spelled(dialect, kind, key) for kind, key in zip(shape.kinds, keys, strict=True)]
-    if len(parts) > 1:
-        slash, slashes, comma, slash_comma = map(bind, ("\\", "\\\\", ",", "\\,"))
-        escaped = (f"REPLACE(REPLACE({part}, {slash}, {slashes}), {comma}, {slash_comma})" for part in parts)
-        parts = [piece for part in escaped for piece in (comma, part)][1:]
-    name = dialect.joined([bind(f"{shape.action.controller}:"), *parts])
-    key, column = (keys[0], "number") if shape.kinds == ("int",) else (name, "name")
-    condition = rules.condition(f"acl_o.name = {name}", key, column)
-    sources = (getattr(each, "table", None) for each in element.row_keys[0].base_columns)
-    guards = tenants.filter_guards(compiler, (table for table in sources if isinstance(table, Table)), bind)
+    if binding and binding.live:
+        row, outer = sql.row(binding), _table_of(element, binding)
+        row.tables = {binding.mapper.tables[0]: outer} if outer is not None else row.tables
+        ends = (each.binding for each in row.with_ancestors())
+        under_stored = any(not each.live or each.default_parent not in (ROOT, SITE) for each in ends)
+        rows = from_rows(sql, _signed_in(sql), stored=under_stored)
+        condition = LiveRulesSql(
+            RowLists(sql, row, limited=limited), shape.action, rows=rows, **shared
+        ).live_condition()
+        if outer is None:
+            match = " AND ".join(map("{} = {}".format, sql.keys(row), keys))
+            condition = f"EXISTS (SELECT 1 FROM {sql.source(row)} WHERE {match} AND {condition})"
+    else:
+        rows = FromRows(is_live=sql.is_live if model.bindings.live_prefixes else None)
+        if model.everywhere:
+            rows = from_rows(sql, _signed_in(sql), stored=True)
+        rules = RulesSql(sql.dialect, model.bindings.policy, shape.action, bind=sql.text, rows=rows, **shared)
+        if binding is None:
+            return rules.condition(f"acl_o.id = {keys[0]}", keys[0], "object_id")
+        name = sql.spelled(f"{binding.controller}:", binding.key.kinds, keys)
+        key, column = (keys[0], "number") if binding.key.kinds == ("int",) else (name, "name")
+        condition = rules.condition(f"acl_o.name = {name}", key, column)
+
+    sources = [*(getattr(each, "table", None) for each in element.row_keys[0].base_columns), *sql.tables]
+    guards = tenants.filter_guards(compiler, dict.fromkeys(t for t in sources if isinstance(t, Table)), sql.text)
     return f"({' AND '.join([*guards, condition])})" if guards else condition
 
 
-def _spelled(dialect: Dialect, kind: Kind, key: str) -> str:
-    """A key's part as `orm.keys` spells it."""
-    if kind != "uuid":
-        return dialect.joined([dialect.as_text(key)])
-    digits = f"LOWER(REPLACE({dialect.as_text(key)}, '-', ''))"  # stored with or without dashes
-    groups = (f"SUBSTR({digits}, {start}, {length})" for start, length in ((1, 8), (9, 4), (13, 4), (17, 4), (21, 12)))
-    return dialect.joined([piece for group in groups for piece in ("'-'", group)][1:])
+def _table_of(element: Allowed, binding: Binding) -> Any:
+    """The table, or plain alias of it, from which the query takes its rows. None if it may lack some columns."""
+    found = getattr(element.row_keys[0], "table", None)
+    behind = found.element if isinstance(found, Alias) else found
+    return found if binding.mapper.tables == [behind] else None
+
+
+def _signed_in(sql: RowSql) -> str:
+    """Whether the caller has a row among the users. From here on, their id is NULL if they have none."""
+    if (users := sql.model.users) is None:
+        return ""
+    user = sql.user(users)
+    own_row = f"{sql.source(user)} WHERE {sql.is_user(user, sql.ids[users.key])}"
+    sql.ids[users.key] = f"(SELECT {sql.user_id(user)} FROM {own_row})"
+    return f"EXISTS (SELECT 1 FROM {own_row})"

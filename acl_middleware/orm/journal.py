@@ -107,11 +107,12 @@ class Journal:
         waiting = steps(self._entries[progress.applied :])
         bindings = Bindings.joined(self._bindings)
         creating = {} if work or progress.applied else _created_by(waiting)
+        doomed = {name for step in waiting if step.kind == "deleted" for name in step.items}
         before = progress.additions  # a creation may have to start again
 
         def make(writer: Writer) -> Any:
             progress.additions = Additions(dict(before.provisional), set(before.staged)) if creating else before
-            syncer = Syncer(writer, bindings, progress.additions)
+            syncer = Syncer(writer, bindings, progress.additions, doomed)
             for step in waiting:
                 writer.ledger.actor = step.actor
                 writer.use(step.store.policy if step.store else bindings.policy)

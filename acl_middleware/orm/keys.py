@@ -9,10 +9,12 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Final, Literal, TypeGuard
 from uuid import UUID
 
-from sqlalchemy import Column, Enum, Integer, String, TypeDecorator, Uuid
+from sqlalchemy import BigInteger, ColumnElement, Enum, Integer, String, TypeDecorator, Uuid
+from sqlalchemy.engine.default import DefaultDialect
+from sqlalchemy.types import TypeEngine
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
@@ -26,30 +28,44 @@ _LOOSE = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+_PROBE: Final = UUID("0123abcd-0123-4bcd-8123-0123456789ab")
+_ANY_DIALECT: Final = DefaultDialect()
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class KeyType:
     kinds: tuple[Kind, ...]
-    uuids_as_text: tuple[bool, ...]
+    types: tuple[TypeEngine[Any], ...]
 
     @classmethod
-    def of(cls, columns: Sequence[Column[Any]]) -> KeyType:
-        as_text = tuple(not getattr(column.type, "as_uuid", True) for column in columns)
-        return cls(tuple(map(_kind, columns)), as_text)
+    def of(cls, columns: Sequence[ColumnElement[Any]]) -> KeyType:
+        for column in columns:
+            if kind_of(column.type) is None:
+                raise InvalidInputError(
+                    f"The key column {column} has the type {column.type!r}. A key must be made of Integer, "
+                    "BigInteger, Uuid and String columns, or of a TypeDecorator that stores one of those."
+                )
+        return cls(tuple(kind_of(column.type) or "text" for column in columns), tuple(c.type for c in columns))
 
     def spell(self, values: Sequence[Any]) -> str:
         try:
             if len(values) == len(self.kinds) == 1:
-                return _spell(self.kinds[0], values[0])
-            parts = [_spell(kind, value) for kind, value in zip(self.kinds, values, strict=True)]
-        except (TypeError, ValueError):
+                return _spell(self.kinds[0], self.types[0], values[0])
+            parts = [_spell(*part) for part in zip(self.kinds, self.types, values, strict=True)]
+        except (AttributeError, TypeError, ValueError):
             raise InvalidInputError(f"{quoted(values)} does not fit a key of {', '.join(self.kinds)}.") from None
         return ",".join(part.replace("\\", "\\\\").replace(",", "\\,") for part in parts)
+
+    def parameter_type(self, position: int = 0) -> TypeEngine[Any]:
+        """Integers are compared as big ones, so that a key too large for its column finds no row and is no error."""
+        type_ = self.types[position]
+        return BigInteger() if self.kinds[position] == "int" and not _converts(type_) else type_
 
     def respell(self, key: str) -> str:
         """A key as a client may send it (`+7`, `007`, a UUID in capitals), in its one spelling if it has one."""
         if self.kinds == ("text",) or len(self.kinds) > 1 or not _LOOSE[self.kinds[0]].fullmatch(key):
             return key
-        return self.spell([key])
+        return str(int(key) if self.kinds == ("int",) else UUID(key))
 
     def read(self, key: str) -> tuple[Any, ...] | None:
         """The values that are spelled exactly so, if any are."""
@@ -57,41 +73,57 @@ class KeyType:
         if len(self.kinds) > 1:
             parts = [re.sub(r"\\(.)", r"\1", match[1]) for match in _PART.finditer(key)][: len(self.kinds)]
         try:
-            values = tuple(map(_read, self.kinds, self.uuids_as_text, parts))
+            values = tuple(map(_read, self.kinds, self.types, parts))
             return values if self.spell(values) == key else None
-        except ValueError:
+        except (TypeError, ValueError):
             return None
 
 
-def _kind(column: Column[Any]) -> Kind:
-    type_ = column.type
-    if isinstance(type_, TypeDecorator) and type(type_).process_bind_param is TypeDecorator.process_bind_param:
-        type_ = type_.impl_instance  # it stores values as they are, as SQLModel's AutoString does
+def kind_of(type_: TypeEngine[Any]) -> Kind | None:
+    if isinstance(type_, TypeDecorator):
+        return "uuid" if _converts(type_) and _holds_uuids(type_) else kind_of(type_.impl_instance)
     if isinstance(type_, Integer):
         return "int"
     if isinstance(type_, Uuid):
         return "uuid"
-    if isinstance(type_, String) and not isinstance(type_, Enum):
-        return "text"
-    raise InvalidInputError(
-        f"The key column {column} has the type {column.type!r}. A bound model's key must be made of "
-        "Integer, BigInteger, Uuid and String columns."
-    )
+    return "text" if isinstance(type_, String) and not isinstance(type_, Enum) else None
 
 
-def _spell(kind: Kind, value: Any) -> str:
-    if kind == "int":
-        return str(int(value))
+def _converts(type_: TypeEngine[Any]) -> TypeGuard[TypeDecorator[Any]]:
+    return isinstance(type_, TypeDecorator) and type(type_).process_bind_param is not TypeDecorator.process_bind_param
+
+
+def _holds_uuids(type_: TypeDecorator[Any]) -> bool:
+    """By trying one, because such a type is declared as a CHAR."""
+    try:
+        stored = type_.process_bind_param(_PROBE, _ANY_DIALECT)
+        return stored in (str(_PROBE), _PROBE.hex) and (stored == _PROBE.hex or _loaded(type_, stored) == _PROBE)
+    except Exception:
+        return False
+
+
+def _loaded(type_: TypeDecorator[Any], stored: object) -> Any:
+    if type(type_).process_result_value is TypeDecorator.process_result_value:
+        return stored
+    return type_.process_result_value(stored, _ANY_DIALECT)
+
+
+def _spell(kind: Kind, type_: TypeEngine[Any], value: Any) -> str:
     if kind == "uuid":
         return str(value if isinstance(value, UUID) else UUID(str(value)))
+    if _converts(type_):  # as it is stored, which is all that SQL can see
+        value = type_.process_bind_param(value, _ANY_DIALECT)
+    if kind == "int":
+        return str(int(value))
     if not isinstance(value, str):
         raise TypeError
     return str.__str__(value)
 
 
-def _read(kind: Kind, uuid_as_text: bool, part: str) -> Any:
-    if kind == "int":
-        if not -(2**63) <= (number := int(part)) < 2**63:
-            raise ValueError
-        return number
-    return UUID(part) if kind == "uuid" and not uuid_as_text else part if kind == "text" else str(UUID(part))
+def _read(kind: Kind, type_: TypeEngine[Any], part: str) -> Any:
+    if kind == "uuid":
+        return UUID(part) if getattr(type_, "as_uuid", True) else str(UUID(part))
+    stored = int(part) if kind == "int" else part
+    if isinstance(stored, int) and not -(2**63) <= stored < 2**63:
+        raise ValueError
+    return _loaded(type_, stored) if _converts(type_) else stored

@@ -7,7 +7,6 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from sqlalchemy import (
-    BigInteger,
     ColumnElement,
     Connection,
     Select,
@@ -28,8 +27,9 @@ from acl_middleware.database.database import Database, translated
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import ROOT, key_problem, quoted
 from acl_middleware.orm import tenants
-from acl_middleware.orm.bindings import Binding, Bindings, ParentLink, discriminator, key_attributes
+from acl_middleware.orm.bindings import Binding, Bindings, ParentLink
 from acl_middleware.orm.keys import KeyType
+from acl_middleware.orm.mappers import discriminator, key_attributes
 from acl_middleware.store.writing.sql import batches
 
 _HIDES_ROWS = text(
@@ -62,7 +62,7 @@ class RowLoader:
         if (values := key.read(key.respell(text))) is None or key_problem(text):
             return None
         model, kinds = binding.mapper.class_, self._bindings.under(binding.mapper)
-        value = type_coerce(values[0], BigInteger) if key.kinds == ("int",) else values[0]
+        value = literal(values[0], key.parameter_type())
         query = select(*_keys(model), *([discriminator(model)] if len(kinds) > 1 else [])).select_from(model)
         rows = database.fetch(query.where(attribute == value).limit(2), {}, database.timeout)
         return _parent_name(kinds, rows[0]) if len(rows) == 1 else None
@@ -217,9 +217,7 @@ def _keys(entity: Any) -> list[Any]:
 
 
 def _compared_keys(binding: Binding) -> list[Any]:
-    # As big integers, so that a key too large for the column finds no row and is no error.
-    pairs = zip(_keys(binding.mapper.class_), binding.key.kinds, strict=True)
-    return [type_coerce(key, BigInteger) if kind == "int" else key for key, kind in pairs]
+    return [type_coerce(key, binding.key.parameter_type(n)) for n, key in enumerate(_keys(binding.mapper.class_))]
 
 
 def conditions_for(bindings: Bindings, names: Iterable[str]) -> Iterator[tuple[Binding, ColumnElement[bool]]]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Final
 
-from sqlalchemy import Connection, Engine, NestedTransaction, Transaction, event
+from sqlalchemy import Connection, Engine, NestedTransaction, Transaction, event, inspect
 from sqlalchemy.exc import UnboundExecutionError
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_session
 from sqlalchemy.orm import ORMExecuteState, Session, SessionTransaction, UOWTransaction, scoped_session
@@ -67,6 +67,12 @@ class Staging(Verbs[None]):
         binding, state = self._tracker.bindings.of_instance(obj)
         return Unsaved(binding, obj) if state.identity is None else binding.name(state.identity)
 
+    def _party(self, party: object, *args: Any) -> Any:
+        users = self._tracker.bindings.users
+        if users and (row := users.row_in(party)) is not None and inspect(row).identity is None:
+            return Unsaved(users, row)
+        return super()._party(party, *args)
+
     def _submit(self, change: Change) -> None:
         if _KEY in self._session.info and _transaction(self._session).committed:
             raise InvalidInputError("The session has committed. Stage ACL changes before that, or call acl directly.")
@@ -85,6 +91,8 @@ class Rows:
 class Flush:
     context: UOWTransaction
     rows: dict[Tracker, Rows]
+    live: Any = None
+    """What it does to live rows and to users."""
     written: bool = False
 
     @property
@@ -125,6 +133,10 @@ def journal_for(session: Session, tracker: Tracker) -> Journal:
             _attach(transaction, connection)
     journal.include(tracker.bindings)
     return journal
+
+
+def has_staged(session: Session) -> bool:
+    return any(journal.has_staged for journal in _journals(session))
 
 
 def current_flush(session: Session) -> Flush | None:

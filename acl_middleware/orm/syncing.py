@@ -10,10 +10,11 @@ from sqlalchemy import ColumnElement, and_, func, select
 
 from acl_middleware.errors import ConflictError
 from acl_middleware.names import ROOT, quoted
-from acl_middleware.orm import tenants
+from acl_middleware.orm import live_writes, tenants
 from acl_middleware.orm.bindings import Binding, Bindings
 from acl_middleware.orm.rows import Places, unseen_parent
-from acl_middleware.store.tables import objects
+from acl_middleware.orm.users import Users
+from acl_middleware.store.tables import ROOT_ID, action_grants, assignments, grants, members, objects
 from acl_middleware.store.verbs import DEFAULT_PARENT, Change
 from acl_middleware.store.writing.sql import BATCH
 from acl_middleware.store.writing.tree import Stored
@@ -27,6 +28,8 @@ class SyncReport:
     added: int
     moved: int
     removed: int
+    missing_users: list[str] = field(default_factory=list, compare=False)
+    """The stored users who have no row in the users' model. They are removed only if that was asked."""
 
     def __bool__(self) -> bool:
         return bool(self.added or self.moved or self.removed)
@@ -43,7 +46,8 @@ class Additions:
 
 
 class Syncer:
-    def __init__(self, writer: Writer, bindings: Bindings, additions: Additions) -> None:
+    def __init__(self, writer: Writer, bindings: Bindings, additions: Additions, doomed: Collection[str] = ()) -> None:
+        live_writes.attach(writer, bindings, doomed)
         self._writer = writer
         self._tree = writer.tree
         self._bindings = bindings
@@ -55,7 +59,7 @@ class Syncer:
         self._added = self._moved = self._removed = 0
 
     def staged(self, changes: Sequence[Change]) -> None:
-        added = [c.arguments for c in changes if c.verb == "add_object" and self._bindings.covers(c.arguments[0])]
+        added = [c.arguments for c in changes if c.verb == "add_object" and self._is_tracked(c.arguments[0])]
         self._staged.update(name for name, *_ in added if name not in self._provisional)
         parents = self._own_parents({name for name, parent, *_ in added if parent is DEFAULT_PARENT})
         self._writer.apply(_with_parent(change, parents) for change in changes)
@@ -88,12 +92,12 @@ class Syncer:
         if self._parked:
             raise _cycle(min(self._parked))
 
-    def sync(self, bindings: Bindings | None = None) -> SyncReport:
+    def sync(self, bindings: Bindings | None = None, *, remove_users: bool = False) -> SyncReport:
         """`bindings` are one ACL's own, where several share the transaction."""
         bindings = bindings or self._bindings
         tenants.locate(self._writer.sql.connection, {table for each in bindings for table in each.mapper.tables})
         self._added = self._moved = self._removed = 0
-        rows = dict.fromkeys(bindings, 0)
+        rows = {binding: 0 for binding in bindings if not binding.live}
         for binding in rows:
             for page in self._places.pages(binding, BATCH):
                 rows[binding] += len(page)
@@ -103,8 +107,40 @@ class Syncer:
             # Every row now has its object, so if the numbers agree, every object has its row.
             if self._writer.sql.rows(select(func.count()).where(_objects_of(binding)))[0][0] != rows[binding]:
                 self._remove_rowless(binding)
+        for binding in bindings:
+            if binding.live:
+                self._remove_rowless(binding)
+                self._detach(binding)
         self.settle()
-        return SyncReport(self._added, self._moved, self._removed)
+        missing = self._missing_users(bindings.users) if bindings.users else []
+        for party in missing if remove_users else ():
+            self._writer.remove_party(party)
+        return SyncReport(self._added, self._moved, self._removed, missing)
+
+    def _detach(self, binding: Binding) -> None:
+        """For a model that was tracked before it was made live: its objects no longer have a stored parent."""
+        query = select(objects.c.name).where(_objects_of(binding), objects.c.parent_id != ROOT_ID).limit(BATCH)
+        while names := [row[0] for row in self._writer.sql.rows(query)]:
+            self._tree.load(names)
+            for name in names:
+                self._move(name, ROOT)
+            self._writer.flush()
+
+    def _missing_users(self, users: Users) -> list[str]:
+        if self._places.may_hide(users.mapper):
+            logging.getLogger("acl_middleware").warning(
+                "sync has not looked for users without a row, because row-level security or a view may be hiding some."
+            )
+            return []
+        self._writer.flush()
+        sql = self._writer.sql
+        columns = [*(table.c.party for table in (grants, action_grants, members, assignments)), objects.c.creator]
+        stored = {row[0] for c in columns for row in sql.rows(select(c).distinct().where(c > "user:", c < "user;"))}
+        ids = sql.rows(select(getattr(users.mapper.class_, users.attribute)))
+        return sorted(stored - {f"user:{users.key.spell(row)}" for row in ids if row[0] is not None})
+
+    def _is_tracked(self, name: str) -> bool:
+        return self._bindings.covers(name) and not self._bindings.is_live(name)
 
     def _own_parents(self, names: set[str]) -> dict[str, str]:
         """Where these rows belong. SITE, the usual default, could open a row of a private folder to all."""
@@ -121,7 +157,8 @@ class Syncer:
 
     def _place(self, places: Mapping[str, str]) -> list[str]:
         """Returns the objects that had to be added."""
-        wanted = self._with_unknown_ancestors(places)
+        is_live = self._bindings.is_live
+        wanted = self._with_unknown_ancestors({name: parent for name, parent in places.items() if not is_live(name)})
         new = {name: parent for name, parent in wanted.items() if not self._tree.find(name)}
         for name in self._parents_first(new):
             self._writer.add_object(name, new[name], True, None, None)

@@ -17,6 +17,7 @@ from sqlalchemy import inspect
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.orm.bindings import Binding
+from acl_middleware.orm.users import Users
 from acl_middleware.store.store import Store
 from acl_middleware.store.verbs import Change
 
@@ -25,7 +26,7 @@ from acl_middleware.store.verbs import Change
 class Unsaved:
     """Stands in a change for an instance whose row is not inserted yet."""
 
-    binding: Binding
+    binding: Binding | Users
     instance: Any
 
     def name(self) -> str:
@@ -33,14 +34,14 @@ class Unsaved:
         if (identity := inspect(self.instance).identity) is None:
             model = type(self.instance).__name__
             raise InvalidInputError(f"A staged ACL change names a new {model} that is not in the session. Add it.")
-        return self.binding.name(identity)
+        return self.binding.party(self.instance) if isinstance(self.binding, Users) else self.binding.name(identity)
 
 
 class Staged(NamedTuple):
     actor: str | None
     change: Change
-    store: Store
-    """That of the ACL which staged it."""
+    store: Store | None
+    """That of the ACL which staged it. None if it follows from the rows."""
 
 
 class Flushed(NamedTuple):

@@ -12,12 +12,13 @@ import threading
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, Final
-from weakref import WeakMethod, WeakSet, ref
+from weakref import WeakKeyDictionary, WeakMethod, WeakSet, ref
 
-from sqlalchemy import URL
+from sqlalchemy import URL, Engine
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker
 from sqlalchemy.orm import Session, scoped_session, sessionmaker
 
+from acl_middleware.database.engines import is_in_memory
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.orm.bindings import Bindings
@@ -27,6 +28,8 @@ _ATTRIBUTE: Final = "_acl_trackers"
 
 _lock: Final = threading.RLock()
 _rosters: Final[WeakSet[_Roster]] = WeakSet()
+_watchers: Final[WeakKeyDictionary[Tracker, None]] = WeakKeyDictionary()
+"""Those with live models or users, which follow every session on their database."""
 _version = object()
 """Replaced whenever what is worked out from the trackers must be worked out again."""
 
@@ -57,6 +60,12 @@ class Tracker:
             self.databases = self.databases | {_database(url)}
             changed()
 
+    def rebound(self) -> None:
+        with _lock:
+            if self.bindings.live_prefixes or self.bindings.users:
+                _watchers[self] = None
+            changed()
+
     def track(self, factory: object) -> None:
         target = _target(factory)
         with _lock:
@@ -73,6 +82,7 @@ class Tracker:
 
     def stop(self) -> None:
         with _lock:
+            self.databases = set()
             for roster in list(_rosters):
                 roster.trackers = [tracker for tracker in roster.trackers if tracker is not self]
             changed()
@@ -130,8 +140,44 @@ def _by_table(version: object) -> dict[tuple[str, str], ref[Tracker]]:
         for tracker in sorted(trackers, key=lambda tracker: tracker.has_acl)
         for database in tracker.databases
         for binding in tracker.bindings
+        if not binding.live
         for table in binding.mapper.tables
     }
+
+
+def anyone_watches() -> bool:
+    return bool(_watchers)
+
+
+def watchers_of(engine: Engine) -> list[Tracker]:
+    """The trackers with live models or users whose store is in this engine's database, one for each set of them."""
+    found: dict[object, Tracker] = {}
+    for reference in _by_database(_version).get(_database(engine.url), ()):
+        if (tracker := reference()) and tracker.has_acl and _is_home(engine, tracker.store()):
+            live = frozenset((each.mapper, each.controller) for each in tracker.bindings if each.live)
+            users = tracker.bindings.users
+            found.setdefault((live, users and (users.mapper, users.attribute)), tracker)
+    return list(found.values())
+
+
+@lru_cache(maxsize=1)
+def _by_database(version: object) -> dict[str, list[ref[Tracker]]]:
+    found: dict[str, list[ref[Tracker]]] = {}
+    with _lock:
+        for tracker in reversed(list(_watchers)):
+            for database in tracker.databases:
+                found.setdefault(database, []).append(ref(tracker))
+    return found
+
+
+def _is_home(engine: Engine, store: Store | None) -> bool:
+    """For a database of the right name. A server's address has many spellings, so there the name has to do."""
+    if store is None or engine.pool is (own := store.database.engine).pool:
+        return True
+    if "sqlite" in (engine.name, own.name):
+        files = {os.path.realpath(each.url.database or "") for each in (engine, own)}
+        return engine.name == own.name and len(files) == 1 and not is_in_memory(engine.url)
+    return (engine.name == "postgresql") == (own.name == "postgresql")
 
 
 def _database(url: URL) -> str:

@@ -14,9 +14,10 @@ from acl_middleware.names import quoted
 from acl_middleware.orm import bulk, sessions, tenants
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.journal import Journal
+from acl_middleware.orm.live_tracking import LiveFlush
 from acl_middleware.orm.sessions import Flush, Rows, current_flush, journal_for
 from acl_middleware.orm.timeline import Flushed
-from acl_middleware.orm.trackers import Tracker, tracker_for, trackers_of
+from acl_middleware.orm.trackers import Tracker, anyone_watches, tracker_for, trackers_of
 
 
 @cache
@@ -40,19 +41,26 @@ def _watch(session: Session, transaction: SessionTransaction) -> None:
 
 
 def _before_flush(session: Session, context: UOWTransaction, instances: object) -> None:
-    if trackers := trackers_of(session):
-        sessions.begin_flush(session, Flush(context, {tracker: Rows() for tracker in trackers}))
+    live = LiveFlush(session) if anyone_watches() else None
+    if (trackers := trackers_of(session)) or live:
+        sessions.begin_flush(session, Flush(context, {tracker: Rows() for tracker in trackers}, live))
+    if live:
+        live.refuse_new_keys()
 
 
 def _after_writes(session: Session, context: UOWTransaction) -> None:
     if flush := current_flush(session):
         flush.written = True
         _note_updates(session)  # by now, relationships have set their foreign keys
-        _log_other_models(session, flush)
+        if flush.rows:
+            _log_other_models(session, flush)
+        if flush.live:
+            flush.live.refuse_new_keys()
 
 
 def _bound(flush: Flush, state: InstanceState[Any]) -> Iterator[tuple[Binding, Rows]]:
-    return ((binding, rows) for tracker, rows in flush.rows.items() if (binding := tracker.bindings.of(state.mapper)))
+    found = ((tracker.bindings.of(state.mapper), rows) for tracker, rows in flush.rows.items())
+    return ((binding, rows) for binding, rows in found if binding and not binding.live)
 
 
 def _note_updates(session: Session, *_: object) -> None:
@@ -86,6 +94,8 @@ def _note_insert(session: Session, instance: Any) -> None:
         for binding, rows in _bound(flush, state := inspect(instance)):
             # Named later, because an error raised here would leave the identity map half updated.
             rows.inserted.append((binding, state.identity))
+        if flush.live:
+            flush.live.inserted(state)
 
 
 def _note_delete(session: Session, instance: Any) -> None:
@@ -93,6 +103,8 @@ def _note_delete(session: Session, instance: Any) -> None:
     if (flush := current_flush(session)) and flush.running:
         for binding, rows in _bound(flush, state := inspect(instance)):
             rows.deleted.add(binding.spell(state.identity))
+        if flush.live:
+            flush.live.deleted(state)
 
 
 def _after_flush(session: Session, context: UOWTransaction) -> None:
@@ -102,6 +114,8 @@ def _after_flush(session: Session, context: UOWTransaction) -> None:
             if rows.inserted or rows.moved or rows.deleted:
                 journal = journal_for(session, tracker)
                 _enter(session, journal, tracker, rows, entered.setdefault(journal, {}))
+        if flush.live:
+            flush.live.enter()
         sessions.begin_flush(session, None)
     sessions.apply_if_committing(session)
 

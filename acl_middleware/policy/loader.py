@@ -42,7 +42,7 @@ def load_policy(source: PolicySource) -> Policy:
             sections[key].append(node)
 
     permissions = read_permissions(sections["permissions"])
-    roles = read_roles(sections["roles"])
+    roles = read_roles(sections["roles"], permissions)
     controllers, action_tables = read_controllers(sections["controllers"])
     actions = Actions(controllers, permissions, roles)
     for controller, table in [(ANY_CONTROLLER, table) for table in sections["actions"]] + action_tables:

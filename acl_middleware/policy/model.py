@@ -66,6 +66,9 @@ class Role:
     """As a party: `role:editor`."""
     title: str | None = None
     root: bool = False
+    grants: tuple[str, ...] = ()
+    """Permissions that count as granted, as `denies` count as denied, on each object where the role is held."""
+    denies: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -118,6 +121,10 @@ class Policy:
             for name in controller.declarations:
                 found.setdefault(name, set()).update(controller.chain)
         return found
+
+    @cached_property
+    def carrying_roles(self) -> Mapping[str, Role]:
+        return {name: role for name, role in self.roles.items() if role.grants or role.denies}
 
     def controller(self, name: object) -> Controller:
         if not isinstance(name, str) or name not in self.controllers:

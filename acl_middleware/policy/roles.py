@@ -6,19 +6,27 @@ from collections.abc import Iterable, Mapping
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import CROWDS, MANAGER, parse_party, quoted
+from acl_middleware.policy.inclusions import known_permissions
 from acl_middleware.policy.model import Role
 from acl_middleware.policy.nodes import Node
+from acl_middleware.policy.permissions import Permissions
 from acl_middleware.policy.suggestions import nearest, suggest
 
 
-def read_roles(tables: Iterable[Node]) -> dict[str, Role]:
+def read_roles(tables: Iterable[Node], permissions: Permissions) -> dict[str, Role]:
     roles = {MANAGER: Role(MANAGER, "Manager", root=True)}
     declared: dict[str, Node] = {}
     for table in tables:
         for name, node in table.entries().items():
-            fields = node.fields(("title", "root"), '{} or { title = "Editor" }')
+            fields = node.fields(("title", "root", "grants", "denies"), '{} or { grants = ["read"] }')
             title = fields["title"].text() if "title" in fields else None
             root = "root" in fields and bool(fields["root"].flag())
+            grants, denies = (
+                tuple(known_permissions(fields[key], permissions.includes)) if key in fields else ()
+                for key in ("grants", "denies")
+            )
+            if root and denies:
+                fields["denies"].error("A root role passes every check, so it cannot have denies. Remove one of them.")
             kind, colon, bare = name.partition(":")
             party = f"role:{name}"
             if colon and kind in ("role", "user", "group"):
@@ -26,7 +34,7 @@ def read_roles(tables: Iterable[Node]) -> dict[str, Role]:
             elif party == MANAGER:
                 node.error("The role 'manager' is built in, as a root role. Remove this, or choose another name.")
             elif node.accepts_name("a role", name) and node.declares(declared, name, f"The role {quoted(name)}"):
-                roles[party] = Role(party, title, root)
+                roles[party] = Role(party, title, root, grants, denies)
     return roles
 
 

@@ -20,9 +20,12 @@ import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter as clock  # monotonic, and on Windows far finer than `monotonic`
 from time import time
-from typing import Any, Final
+from typing import Any, Final, Protocol
+
+from sqlalchemy import TextClause
 
 from acl_middleware.database.database import Database, too_slow
 from acl_middleware.database.dialects import packed
@@ -38,6 +41,17 @@ from acl_middleware.store.snapshots import CachedCaller, CachedNode, Snapshot
 
 _NO_LOG: Final = 2**62
 _OBJECTS_PER_TIMEOUT: Final = 5000
+ROUNDS: Final = 8
+"""Reads of rows and stored facts, before we give up on rows that lead elsewhere each time."""
+
+
+class Rider(Protocol):
+    """Reads more in the statement that reads the revision. Its answer says which stored facts are needed."""
+
+    claim: Claim
+    names: list[str]
+
+    def fetch(self, fetch: Any, statement: TextClause, parameters: Mapping[str, Any]) -> Sequence[Any]: ...
 
 
 @dataclass(slots=True)
@@ -100,6 +114,23 @@ class Cache:
         except TimeoutError:
             raise too_slow(seconds) from None
 
+    async def facts_beside(self, runner: Runner, rider: Rider) -> list[Facts]:
+        """The stored facts that a rider needs, of the very revision that came with its rows. No lease applies."""
+        seconds = self._database.timeout
+        if not runner.on_loop:
+            return self._read_beside(rider, seconds)
+        try:
+            async with asyncio.timeout(seconds):
+                return await runner.io(self._read_beside, rider, seconds)
+        except TimeoutError:
+            raise too_slow(seconds) from None
+
+    def _read_beside(self, rider: Rider, seconds: float) -> list[Facts]:
+        for done in range(ROUNDS):
+            if (found := self._fill(rider.claim, rider.names, seconds, everything=done > 1, rider=rider)) is not None:
+                return found
+        raise unsettled()
+
     async def _share_poll(
         self, runner: Runner, claim: Claim, targets: Sequence[str], asked: float, seconds: float
     ) -> list[Facts]:
@@ -156,7 +187,9 @@ class Cache:
             raise StoreError("The stored tree of objects is broken: the tables were changed by hand.")
         return found
 
-    def _fill(self, claim: Claim, targets: Sequence[str], seconds: float, *, everything: bool) -> list[Facts] | None:
+    def _fill(
+        self, claim: Claim, targets: Sequence[str], seconds: float, *, everything: bool, rider: Rider | None = None
+    ) -> list[Facts] | None:
         with self._lock:
             nodes = self._held.nodes
             with_caller = everything or claim not in self._held.callers
@@ -173,22 +206,26 @@ class Cache:
         query = snapshots.fill_statement(self._database.dialect, with_caller, bool(missing), bool(skipped), with_types)
 
         started = clock()
-        rows = self._database.fetch(query.statement, parameters, seconds)
+        fetch = partial(self._database.fetch, seconds=seconds)
+        rows = rider.fetch(fetch, query.statement, parameters) if rider else fetch(query.statement, parameters)
         snapshot = snapshots.parse(rows, query, parameters, missing)
         for name in skipped:
             snapshot.nodes.pop(name, None)
         caller = snapshot.caller(claim) if with_caller else None
         permissions = self._policy.permissions.with_access_types(snapshot.access_types) if with_types else None
 
+        wanted, targets = (rider.claim, rider.names) if rider else (claim, targets)
+        fresh = caller if wanted == claim else None
+
         with self._lock:
             if not self._absorb(snapshot, started):
-                return self._assemble(permissions, caller, targets, snapshot.nodes, {})
+                return self._assemble(permissions, fresh, targets, snapshot.nodes, {})
             self._permissions = self._permissions or permissions
             held = self._held
             held.drop_expired(instants.now())
             # Before anything is kept, which may push out what these facts need.
             found = self._assemble(
-                self._permissions, held.callers.get(claim, caller), targets, held.nodes, snapshot.nodes
+                self._permissions, held.callers.get(wanted, fresh), targets, held.nodes, snapshot.nodes
             )
             held.keep_nodes(node for node in snapshot.nodes.values() if node.known)
             if caller:
@@ -261,6 +298,10 @@ class Cache:
                 return None
             found.append(Facts(self._policy, permissions, caller, target, lineage))
         return found
+
+
+def unsettled() -> StoreError:
+    return StoreError("The rows that a check needs kept changing while it read them, or the stored tree is broken.")
 
 
 def lineage_in(snapshot: Snapshot, target: str) -> list[CachedNode]:

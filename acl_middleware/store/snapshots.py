@@ -20,7 +20,16 @@ from typing import Any, Final, NamedTuple
 from sqlalchemy import TextClause, text
 
 from acl_middleware.database.dialects import Dialect, dialect_named
-from acl_middleware.engine.facts import Assignment, Caller, Claim, Entry, Node, Vouched, claimed_parties, make_caller
+from acl_middleware.engine.facts import (
+    Assignment,
+    Caller,
+    Claim,
+    Entry,
+    Node,
+    claimed_parties,
+    claimed_roles,
+    make_caller,
+)
 from acl_middleware.errors import StoreError
 from acl_middleware.store import instants
 from acl_middleware.store.schema import check_format
@@ -88,7 +97,7 @@ class Snapshot:
 
 def seeds(claim: Claim) -> tuple[str, ...]:
     """The parties from which a query for a caller starts."""
-    return claimed_parties(claim) + (claim.roles if isinstance(claim, Vouched) else ())
+    return claimed_parties(claim) + claimed_roles(claim)
 
 
 class Query(NamedTuple):

@@ -31,6 +31,7 @@ class Store:
         self.database = database
         self.policy = policy
         self.cache = Cache(database, policy, cache_size)
+        self.prepare: Callable[[Writer], None] = lambda writer: None
         _STORES.add(self)
 
     async def migrate(self, runner: Runner) -> None:
@@ -45,8 +46,12 @@ class Store:
     async def write(
         self, runner: Runner, work: Callable[[Writer], T], actor: str | None, creating: Mapping[str, str] = {}
     ) -> T:
+        def prepared(writer: Writer) -> T:
+            self.prepare(writer)
+            return work(writer)
+
         def transaction(connection: Connection) -> tuple[T, float]:
-            return locking.write(connection, self.policy, actor, work, creating, last=True)
+            return locking.write(connection, self.policy, actor, prepared, creating, last=True)
 
         result, wait = await runner.write(
             lambda: self.database.write(transaction, shared=locking.fits_a_lane(creating))

@@ -48,6 +48,11 @@ class Machine(RuleBasedStateMachine):
 
 
 def run(url, examples, steps):
+    with World(url).running() as world:
+        explore(lambda: Machine(world), examples, steps)
+
+
+def explore(make_machine, examples, steps):
     options = settings(
         max_examples=examples,
         stateful_step_count=steps,
@@ -57,5 +62,4 @@ def run(url, examples, steps):
         phases=[Phase.generate],
         report_multiple_bugs=False,
     )
-    with World(url).running() as world:
-        run_state_machine_as_test(seed(1)(lambda: Machine(world)), settings=options)
+    run_state_machine_as_test(seed(1)(make_machine), settings=options)

@@ -35,14 +35,22 @@ class Reference:
         return role == "role:manager" or self.policy["roles"].get(role[5:], {}).get("root", False)
 
     def parties(self, user, obj, vouched):
+        """`vouched` has the groups and roles of the caller's token."""
+        found = self.parties_but_roles(user, vouched)
+        return found | {role for role, _ in self.roles(user, obj, vouched)}
+
+    def parties_but_roles(self, user, vouched):
         found = {"everyone", "anonymous"} if user is None else {"everyone", "authenticated", *self.with_groups(user)}
-        found = found.union(*(self.with_groups(party) for party in vouched if party.startswith("group:")))
-        lineage = self.lineage(obj)
-        roles = {party for party in vouched if party.startswith("role:") and not self.is_root(party)}
+        return found.union(*(self.with_groups(party) for party in vouched if party.startswith("group:")))
+
+    def roles(self, user, obj, vouched):
+        """Each role that the caller holds, with the object on which they hold it."""
+        found, lineage = self.parties_but_roles(user, vouched), self.lineage(obj)
+        held = {(party, "root") for party in vouched if party.startswith("role:") and not self.is_root(party)}
         for (party, role, on), expires in self.assignments.items():
             if party in found and on in lineage and self.current(expires):
-                roles.add(role)
-        return found | {role for role in roles if self.defined_on.get(role) in lineage}
+                held.add((role, on))
+        return {(role, on) for role, on in held if self.defined_on.get(role) in lineage}
 
     def chain(self, controller):
         return ["*"] if controller == "*" else [controller, *self.chain(self.of(controller).get("extends", "*"))]
@@ -66,13 +74,17 @@ class Reference:
         stated = [d["requires"] for _, d in self.declarations(controller, name) if "requires" in d]
         required = stated[0] if stated else ["default"] if ":" in obj else []
         required = [required] if isinstance(required, str) else required
-        if not all(self.holds(parties, permission, obj) for permission in required):
+        if not all(self.holds(user, permission, obj, vouched) for permission in required):
             return False, "object"
         return self.action_tier(user, parties, controller, name, obj), "action"
 
-    def holds(self, parties, permission, obj):
+    def holds(self, user, permission, obj, vouched=()):
+        parties = self.parties(user, obj, vouched)
         mine = [(p, on, denied) for (party, p, on), (denied, ends) in self.entries.items()
                 if party in parties and self.current(ends)]  # fmt: skip
+        for role, on in self.roles(user, obj, vouched):
+            declared = self.policy["roles"].get(role[5:], {})
+            mine += [(p, on, kind == "denies") for kind in ("grants", "denies") for p in declared.get(kind, [])]
         for other, on, denied in mine:
             if (
                 denied

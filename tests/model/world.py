@@ -17,7 +17,7 @@ from tests.model.reference_writes import ReferenceStore, Refused
 
 POLICY = {
     "permissions": {"comment": [], "moderate": ["comment", "delete"], "admin": ["moderate"]},
-    "roles": {"boss": {"root": True}, "editor": {}},
+    "roles": {"boss": {"root": True}, "editor": {"grants": ["comment"]}, "muted": {"grants": ["write"], "denies": ["delete"]}},
     "actions": {"stats": {}, "banned": {"requires": []}},
     "controllers": {
         "folder": {
@@ -60,7 +60,7 @@ OBJECTS = [f"{controller}:{key}" for controller in ACTIONS for key in (1, 2, 3)]
 PLACES = [*OBJECTS, "site", "root"]
 USERS = ["user:ann", "user:bob"]
 GROUPS = ["group:a", "group:b", "group:c"]
-ROLES = ["role:editor", "role:editor", "role:local", "role:local", "role:boss", "role:manager"]
+ROLES = ["role:editor", "role:editor", "role:local", "role:local", "role:boss", "role:manager", "role:muted"]
 HOLDERS = [*USERS, *GROUPS, "everyone", "authenticated", "anonymous"]
 PARTIES = [*HOLDERS, "role:editor", "role:local"]
 PERMISSIONS = ["read", "read", "write", "default", "comment", "moderate", "admin", "admin", "full", "kit", "box"]
@@ -272,9 +272,8 @@ class World:
             assert self.other.actions(caller, target) == allowed
             held = set()
             if target in reference.parent:
-                parties = reference.parties(user, target, vouched)
                 is_root = reference.check(user, action, target, vouched)[1] == "root"
-                held = {name for name in reference.parts if is_root or reference.holds(parties, name, target)}
+                held = {name for name in reference.parts if is_root or reference.holds(user, name, target, vouched)}
             assert self.acl.permissions(caller, target) == held
 
         who = self.acl.who(action, target)

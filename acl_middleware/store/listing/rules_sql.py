@@ -10,11 +10,13 @@ All three start from `acl_h(party, scope)`: the caller is `party` on every objec
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Final
 
 from acl_middleware.database.dialects import Dialect, packed
 from acl_middleware.errors import PolicyError
+from acl_middleware.names import ANONYMOUS, EVERYONE
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.policy.permissions import DEFAULT, FULL
 from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
@@ -22,8 +24,23 @@ from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
 FEW: Final = 20_000
 """Up to this many reachable objects, listing them is quicker than testing rows until a page is full."""
 _LISTED_LIMIT: Final = 200
-_NOWHERE: Final = 0
+NOWHERE: Final = 0
 """The id of no object."""
+UNKNOWN: Final = "?"
+"""A party of `acl_h` at each object that counts as unknown, with all below it."""
+
+
+@dataclass(frozen=True)
+class FromRows:
+    """What the application's rows add, as SQL."""
+
+    parties: Sequence[str] = ()
+    """Queries for more rows of `acl_h`."""
+    signed_in: str = ""
+    """If this is false, the caller is anonymous."""
+    may_be_unknown: bool = False
+    is_live: Callable[[str], str] | None = None
+    """Whether a name is a live object's. The stored tree does not say where such an object lies."""
 
 
 class RulesSql:
@@ -43,7 +60,9 @@ class RulesSql:
         now: str,
         vouched_roles: bool,
         hooks: Mapping[tuple[str, str], str] | None,
+        rows: FromRows,
     ) -> None:
+        self._rows = rows
         self._dialect = dialect
         self._follow = dialect.follow
         self._policy = policy
@@ -54,7 +73,8 @@ class RulesSql:
         self._vouched_roles = vouched_roles
         self._hooks = hooks
         self._required = tuple(dict.fromkeys((DEFAULT,) if action.requires is None else action.requires))
-        self._is_root = f"acl_h.party IN ({self._listed(role.name for role in policy.roles.values() if role.root)})"
+        self._root_roles = [role.name for role in policy.roles.values() if role.root]
+        self._is_root = self._is_among(self._root_roles)
         self._listed_count = 0
         self._flags: dict[str, str] = {}
 
@@ -76,9 +96,13 @@ class RulesSql:
         """`acl_h`, and for each permission `acl_t<n>`: all that give it, types of access included."""
         scope = "acl_z.id"  # rather than the number, so that the column has the type of an id
         if self._vouched_roles:
-            scope = f"CASE WHEN {_is_role('acl_s.value')} THEN {self._scope('acl_s.value', scope)} ELSE {scope} END"
+            scope = f"CASE WHEN {is_role('acl_s.value')} THEN {self._scope('acl_s.value', scope)} ELSE {scope} END"
         root = self._follow("acl_objects", "acl_z", f"acl_z.id = {ROOT_ID}")
         start = f"SELECT acl_s.value, {scope} FROM ({self._dialect.unpacked(self._seeds, 206)}) acl_s {root}"
+        if signed_in := self._rows.signed_in:
+            anonymous = f"SELECT {self._dialect.joined([self._bind(ANONYMOUS)])}, {ROOT_ID} FROM acl_state"
+            start += f" WHERE {signed_in} OR acl_s.value = '{EVERYONE}' UNION {anonymous} WHERE NOT {signed_in}"
+        start = " UNION ".join([start, *self._rows.parties])
         of_party = f"acl_x.party = acl_h.party AND {self._current('acl_x')}"
         steps = [
             ("acl_x.group_name, acl_h.scope", "acl_members", of_party),
@@ -103,7 +127,7 @@ class RulesSql:
         lower = f"SELECT acl_d.object_id FROM acl_roles acl_r {self._follow('acl_lineage', 'acl_d', on)}"
         return (
             f"CASE WHEN {role} IN ({self._listed(self._policy.roles)}) THEN {assigned_on} "
-            f"ELSE COALESCE(({lower} WHERE acl_r.role = {role}), {_NOWHERE}) END"
+            f"ELSE COALESCE(({lower} WHERE acl_r.role = {role}), {NOWHERE}) END"
         )
 
     def _first_grant(self) -> str:
@@ -113,6 +137,19 @@ class RulesSql:
 
     def _has_first_grant(self) -> str:
         return self._dialect.exists(f"acl_grants acl_e WHERE {self._first_grant()}")
+
+    def _carrying(self, permission: str) -> list[str]:
+        """The roles whose own grants give it."""
+        givers = self._policy.permissions.given_by[permission]
+        return [role.name for role in self._policy.carrying_roles.values() if givers.intersection(role.grants)]
+
+    def _blocking(self) -> list[str]:
+        """The roles whose own denies take away something that is required."""
+        blockers = {name for each in self._required for name in self._policy.permissions.blocked_by[each]}
+        return [role.name for role in self._policy.carrying_roles.values() if blockers.intersection(role.denies)]
+
+    def _gives_by_itself(self) -> str:
+        return self._is_among([*self._root_roles, *self._carrying(self._required[0])])
 
     def _has_action(self, action: Action, *, denied: bool) -> str:
         """The party has a deny of the action, or else a stored or declared grant of it."""
@@ -126,14 +163,14 @@ class RulesSql:
     # Parts 1 and 2
 
     def _anything(self) -> str:
-        needs = [f"NOT {_any(f'acl_h.scope = {ROOT_ID} AND {self._has_action(self._action, denied=True)}')}"]
+        needs = [f"NOT {any_row(f'acl_h.scope = {ROOT_ID} AND {self._has_action(self._action, denied=True)}')}"]
         if self._required:
-            needs.append(_any(self._has_first_grant()))
+            needs.append(any_row(f"{self._gives_by_itself()} OR {self._has_first_grant()}"))
         if not any(declaration.before or declaration.hook for declaration in self._action.declarations):
-            needs.append(_any(self._has_action(self._action, denied=False)))
+            needs.append(any_row(self._has_action(self._action, denied=False)))
         # A clause cannot raise, so on tables of another version, whose meaning may differ, it lets nothing pass.
         known = f"(SELECT MAX(version_num) FROM {VERSION_TABLE}) = '{FORMAT}'"
-        possible = f"{_any(self._is_root)} OR ({' AND '.join(needs)})"
+        possible = f"{any_row(self._is_root)} OR ({' AND '.join(needs)})"
         return f"SELECT CASE WHEN {known} AND ({possible}) THEN 1 ELSE 0 END FROM acl_h"
 
     def _reached(self, column: str) -> str:
@@ -145,7 +182,9 @@ class RulesSql:
         grants = self._follow("acl_grants", "acl_e", f"{self._dialect.few(wide)} AND {self._first_grant()}")
         reach = self._follow("acl_lineage", "acl_l", "acl_l.ancestor_id = acl_e.object_id AND acl_l.reaches = TRUE")
         # A local role is often granted at the top of the tree, so its scope is the better bound.
-        local = f"CASE WHEN {self._is_root} OR (NOT {wide} AND {self._has_first_grant()}) THEN acl_h.scope END"
+        local = (
+            f"CASE WHEN {self._gives_by_itself()} OR (NOT {wide} AND {self._has_first_grant()}) THEN acl_h.scope END"
+        )
         subtree = self._follow("acl_lineage", "acl_l", f"acl_l.ancestor_id = {local}")
         return (
             f"SELECT {selected} AS k FROM acl_h {grants} {reach} {named} "
@@ -165,22 +204,45 @@ class RulesSql:
             on = (
                 f"acl_e.object_id = acl_l.ancestor_id AND {self._current('acl_e')} "
                 f"AND {self._dialect.among('acl_e.party', 'SELECT DISTINCT party FROM acl_h')} "
-                f"AND (NOT {_is_role('acl_e.party')} OR {role_held})"
+                f"AND (NOT {is_role('acl_e.party')} OR {role_held})"
             )
             source += f" {self._follow('acl_grants', 'acl_e', on, outer=True)}"
-        tiers = " AND ".join([*map(self._object_tier, self._required), self._action_tier(self._action)])
-        answer = f"WHEN COUNT(acl_o.id) = 0 THEN 0 WHEN {self._held(self._is_root)} THEN 1 WHEN {tiers} THEN 1"
+        unknown = ["COUNT(acl_o.id) = 0"]
+        if self._rows.is_live:
+            above = f"acl_objects acl_a WHERE acl_a.id = acl_l.ancestor_id AND {self._rows.is_live('acl_a.name')}"
+            unknown.append(any_row(self._dialect.exists(above)))
+        return self._decision(source, match, unknown)
+
+    def _decision(self, source: str, match: str, unknown: Sequence[str]) -> str:
+        """`source` has a row `acl_l` for each object on the lineage, with the caller's entries on it as `acl_e`."""
+        unknown = [*unknown, *([self._is_one_of([UNKNOWN])] if self._rows.may_be_unknown else [])]
+        tiers = [*map(self._object_tier, self._required), self._action_tier(self._action)]
+        if blocking := self._blocking():
+            tiers.insert(0, f"NOT {self._is_one_of(blocking)}")
+        root = self._is_one_of(self._root_roles)
+        answer = f"WHEN {' OR '.join(unknown)} THEN 0 WHEN {root} THEN 1 WHEN {' AND '.join(tiers)} THEN 1"
         if self._flags:
-            flags = ", ".join(f"{_any(condition)} AS {name}" for condition, name in self._flags.items())
+            flags = ", ".join(f"{any_row(condition)} AS {name}" for condition, name in self._flags.items())
             source += f" LEFT JOIN (SELECT scope, {flags} FROM acl_h GROUP BY scope) acl_f"
             source += " ON acl_f.scope = acl_l.ancestor_id"
         return f"SELECT CASE {answer} ELSE 0 END FROM {source} WHERE {match}"
 
-    def _held(self, condition: str) -> str:
+    def _held(self, condition: str, *, in_reach: bool = False) -> str:
         """On the row's object, the caller is a party that meets the condition."""
         if self._dialect.repeats_recursion:
-            return _any(f"acl_l.ancestor_id IN (SELECT scope FROM acl_h WHERE {condition})")
-        return _any(f"acl_f.{self._flags.setdefault(condition, f'flag_{len(self._flags)}')}")
+            here = f"acl_l.ancestor_id IN (SELECT scope FROM acl_h WHERE {condition})"
+        else:
+            here = f"acl_f.{self._flags.setdefault(condition, f'flag_{len(self._flags)}')}"
+        return any_row(f"{here} AND {self._reaches()}" if in_reach else here)
+
+    def _is_one_of(self, parties: Sequence[str], *, in_reach: bool = False) -> str:
+        return self._held(self._is_among(parties), in_reach=in_reach)
+
+    def _holds_action(self, action: Action, *, denied: bool) -> str:
+        return self._held(self._has_action(action, denied=denied))
+
+    def _reaches(self) -> str:
+        return "acl_l.reaches"
 
     def _object_tier(self, permission: str) -> str:
         """Each entry scores 2 if it takes the permission away, and 1 if it gives it."""
@@ -188,10 +250,14 @@ class RulesSql:
         if permission == FULL:
             blocks += " OR acl_e.permission IN (SELECT name FROM acl_access_types)"
         gives = f"acl_e.permission IN (SELECT name FROM acl_t{self._required.index(permission)})"
-        return (
+        score = (
             f"MAX(CASE WHEN acl_e.denied IS NULL THEN 0 WHEN acl_e.denied AND ({blocks}) THEN 2 "
-            f"WHEN {gives} THEN CASE WHEN acl_e.denied THEN 2 WHEN acl_l.reaches THEN 1 ELSE 0 END ELSE 0 END) = 1"
+            f"WHEN {gives} THEN CASE WHEN acl_e.denied THEN 2 WHEN {self._reaches()} THEN 1 ELSE 0 END ELSE 0 END)"
         )
+        if carrying := self._carrying(permission):
+            carried = self._is_one_of(carrying, in_reach=True)
+            score = f"COALESCE(NULLIF({score}, 0), CASE WHEN {carried} THEN 1 ELSE 0 END)"
+        return f"{score} = 1"
 
     def _action_tier(self, action: Action) -> str:
         self._listed_count += 1
@@ -200,7 +266,7 @@ class RulesSql:
                 f"The before rules of {self._action.qualified!r} unfold to more than {_LISTED_LIMIT} actions, "
                 "which is too many for SQL. Use check_many."
             )
-        denied = self._held(self._has_action(action, denied=True))
+        denied = self._holds_action(action, denied=True)
         if self._hooks is None:
             return f"NOT {denied}"
         answers = [(denied, False)]
@@ -212,7 +278,7 @@ class RulesSql:
             if declaration.hook:
                 clause = self._hooks[declaration.qualified, action.qualified]
                 answers += [(f"({clause})", True), (f"NOT ({clause})", False)]  # NULL is neither, and passes on
-        answers.append((self._held(self._has_action(action, denied=False)), True))
+        answers.append((self._holds_action(action, denied=False), True))
         return f"(CASE {' '.join(f'WHEN {when} THEN {int(answer)}' for when, answer in answers)} ELSE 0 END = 1)"
 
     # Small terms
@@ -220,13 +286,16 @@ class RulesSql:
     def _current(self, alias: str) -> str:
         return f"COALESCE({alias}.expires > {self._now}, TRUE)"
 
+    def _is_among(self, parties: Sequence[str]) -> str:
+        return f"acl_h.party IN ({self._listed(parties)})" if parties else "FALSE"
+
     def _listed(self, names: Iterable[str]) -> str:
         return ", ".join(map(self._bind, sorted(names)))
 
 
-def _any(condition: str) -> str:
+def any_row(condition: str) -> str:
     return f"(MAX(CASE WHEN {condition} THEN 1 ELSE 0 END) = 1)"
 
 
-def _is_role(party: str) -> str:
+def is_role(party: str) -> str:
     return f"(SUBSTR({party}, 1, 5) = 'role:')"

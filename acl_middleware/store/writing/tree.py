@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Final
@@ -60,6 +60,8 @@ class Tree:
         self._known: dict[str, Stored | None] = {}
         if ledger.lane:
             self._known = {name: Stored(name, *found) if found else None for name, found in ledger.lane.objects.items()}
+        self.on_missing: Callable[[str], Stored | None] | None = None
+        """Stores a live object when something is first written on it."""
         self._new: list[Stored] = []
         self._unlinked: set[int] = set()
         self._added = 0
@@ -77,7 +79,7 @@ class Tree:
         return self._known[name]
 
     def get(self, name: str) -> Stored:
-        if found := self.find(name):
+        if found := self.find(name) or (self.on_missing(name) if self.on_missing else None):
             return found
         raise UnknownObjectError(f"{quoted(name)} is an unknown object. Add it first: acl.add_object({quoted(name)}).")
 

@@ -45,6 +45,8 @@ class Writer:
         self.action_grants = Buffer(self.sql, tables.action_grants)
         self.members = Buffer(self.sql, tables.members)
         self.assignments = Buffer(self.sql, tables.assignments)
+        self.intercept: Callable[[str, tuple[Any, ...]], bool] | None = None
+        """Sees each change first, for live objects. It returns True if it has dealt with it."""
         self.provisional: dict[str, bool] = {}
         """Objects that tracking added in this transaction, which `add_object` may still replace. True if the row
         names its own parent."""
@@ -61,7 +63,8 @@ class Writer:
                 self._load_for(batch)
             for verb, arguments, origin in batch:
                 try:
-                    getattr(self, verb)(*arguments)
+                    if not (self.intercept and self.intercept(verb, arguments)):
+                        getattr(self, verb)(*arguments)
                 except ACLError as error:
                     if origin:
                         error.args = (f"{origin}: {error}",)
@@ -119,7 +122,7 @@ class Writer:
         self.ledger.record("add_object", creator, name, _placement(above.name, inherit, via))
         if action:
             template = self.vocabulary.template(action)
-            self._hand_out(known, _from_template(template, creator) if template else self._reaching(above))
+            self.hand_out(known, from_template(template, creator) if template else self.reaching(above))
 
     def move(self, name: str, parent: str) -> None:
         obj, above = self.tree.get(name), self.tree.get(parent)
@@ -214,11 +217,11 @@ class Writer:
                 f"{found.qualified!r} has no template. Set one: acl.set_template({found.qualified!r}, ...)."
             )
         self.ledger.record("apply_template", None, name, {"action": found.qualified, BEFORE: []})
-        wanted = _from_template(template, obj.creator)
+        wanted = from_template(template, obj.creator)
         for party, permission in self._own_grants(obj):
             if (party, permission) not in wanted:
                 self._put_entry(party, permission, obj, None)
-        self._hand_out(obj, wanted)
+        self.hand_out(obj, wanted)
         self.set_inherit(name, False)
 
     # Actions
@@ -386,7 +389,7 @@ class Writer:
             select(column.party, column.permission).where(column.object_id == obj.id, ~column.denied, *conditions)
         )
 
-    def _reaching(self, obj: Stored) -> dict[tuple[str, str], int | None]:
+    def reaching(self, obj: Stored, *, own_only: bool = False) -> dict[tuple[str, str], int | None]:
         """The grants that reach an object, ROOT's aside, each with its latest expiry."""
         self.flush()
         grants, lineage = tables.grants.c, tables.lineage.c
@@ -396,17 +399,18 @@ class Writer:
             .where(lineage.object_id == obj.id, lineage.reaches, lineage.ancestor_id != tables.ROOT_ID, ~grants.denied)
             .where(or_(grants.expires.is_(None), grants.expires > instants.now()))
         )
+        query = query.where(lineage.distance == 0) if own_only else query
         rows = sorted(self.sql.rows(query), key=lambda row: (row.expires is None, row.expires or 0))
         return {(party, permission): expires for party, permission, expires in rows}
 
-    def _hand_out(self, obj: Stored, wanted: Mapping[tuple[str, str], int | None]) -> None:
+    def hand_out(self, obj: Stored, wanted: Mapping[tuple[str, str], int | None]) -> None:
         for (party, permission), expires in wanted.items():
             denied, until = self.grants.get((obj.id, party, permission)) or (False, None)
             if not denied or (until is not None and until <= instants.now()):
                 self._put_entry(party, permission, obj, (False, expires))
 
 
-def _from_template(template: Template, creator: str | None) -> dict[tuple[str, str], int | None]:
+def from_template(template: Template, creator: str | None) -> dict[tuple[str, str], int | None]:
     parties = ((creator if party == CREATOR else party, given) for party, given in template.items())
     return {(party, permission): None for party, given in parties if party for permission in given}
 

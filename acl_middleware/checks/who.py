@@ -1,0 +1,91 @@
+"""`who`: the engine's decision for each user, from one snapshot."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from acl_middleware.checks.checker import Asking, Checker
+from acl_middleware.checks.lists import hooks_of
+from acl_middleware.checks.principal import Identity, Options
+from acl_middleware.database.runners import Runner
+from acl_middleware.engine.facts import Claim, Facts
+from acl_middleware.errors import ACLError
+from acl_middleware.names import SITE
+from acl_middleware.orm.row_facts import RowFacts, possible_holders
+from acl_middleware.store.listing.audience import Audience
+
+
+@dataclass(frozen=True, slots=True)
+class Who:
+    """Who is allowed an action on an object."""
+
+    users: list[str]
+    """The allowed ones, sorted: among the users' model if one is bound, and otherwise among those that the store
+    or a row names."""
+    others: bool
+    """Whether a signed-in user of whom nothing is known is allowed."""
+    anonymous: bool
+    groups: list[str] = field(default_factory=list, compare=False)
+    """The known groups in which it is enough to be a member, sorted."""
+
+
+async def who(checker: Checker, runner: Runner, action: str, obj: object, options: Options | None) -> Who:
+    target = SITE if obj is None else checker.object_name(obj)
+    asked = checker.action_on(action, target, named=obj is not None)
+    asking = Asking(checker, runner, None, options, {target: obj})
+    model, database = checker.row_model, checker.store.database
+    reads_rows = model.reads_rows(target)
+    rows = RowFacts(model, None, [target], everyone=True)
+
+    async def read(everybody: bool) -> Audience:
+        rider = rows if reads_rows or model.users else None
+        return await runner.io(Audience, database, checker.policy, asked, target, everybody, rider)
+
+    def facts(claim: Claim) -> Facts:
+        return rows.facts(audience.permissions, audience.caller(claim), audience.lineages, target)
+
+    async def allows(user: str | None) -> bool:
+        asking.user = user
+        if reads_rows and not model.users:  # only a users' model lets one query try the rules on everybody
+            return bool(await asking.decide((await checker.read(runner, user, [target]))[0], asked))
+        return bool(await asking.decide(facts(rows.claim_of(user) if reads_rows else user), asked))
+
+    async def allows_stranger(*groups: str) -> bool:
+        try:
+            if not groups:
+                return await allows(stranger)
+            asking.user = Identity(stranger.removeprefix("user:"), [group.removeprefix("group:") for group in groups])
+            return bool(await asking.decide(facts(checker.claim(asking.user)), asked))
+        except ACLError:
+            raise
+        except Exception:  # a hook that fails for a user whom the application does not know lets no such user in
+            return False
+
+    # Unless a hook or a crowd lets strangers in, only the users that something leads to need to be read.
+    everybody = bool(hooks_of(checker.policy, asked))
+    audience = await read(everybody)
+    named = await runner.io(possible_holders, database, model, facts(None)) if reads_rows and not model.users else []
+    users = sorted(rows.reading.users if model.users else {*audience.users, *named})
+    stranger = _stranger(users)
+    if not everybody and not model.users and await allows_stranger():
+        audience = await read(True)
+        users = sorted({*audience.users, *named})
+        stranger = _stranger(users)
+    allowed = []
+    for position, user in enumerate(users, 1):
+        if await allows(user):
+            allowed.append(user)
+        if runner.on_loop and position % 200 == 0:
+            await runner.sleep(0)
+    groups = [group for group in audience.groups if await allows_stranger(group)]
+    return Who(allowed, await allows_stranger(), await allows(None), groups)
+
+
+def _stranger(known: Sequence[str]) -> str:
+    """A user of whom nothing is known, with an id of the kind that hooks are used to."""
+    if not all(user.removeprefix("user:").isdecimal() for user in known):
+        return f"user:{uuid.uuid4()}"
+    taken = set(known)
+    return next(user for number in range(2**31 - 1, 0, -1) if (user := f"user:{number}") not in taken)

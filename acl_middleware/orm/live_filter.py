@@ -1,0 +1,335 @@
+"""The decision as a condition on the rows of a live model. The state machine in the tests holds it to the engine.
+
+    a candidate AND known AND COALESCE(the quick answer, the exact test)
+
+Only the exact test states the whole rule. The others spare most rows from it, and each may err on one side only:
+- Every allowed row is a candidate. Each branch of that OR can use an index.
+- The quick answer is NULL unless it is certain. It compares the roles that the row gives with a number that is
+  worked out once, and leaves out the rows that lie under one of the caller's denies.
+
+In `acl_h`, the roles that live rows give have the scope NOWHERE: only the row can say where they are held.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Final
+
+from acl_middleware.database.dialects import packed
+from acl_middleware.names import ROOT, SITE
+from acl_middleware.orm.row_lists import Path, RowLists, all_of, any_of
+from acl_middleware.orm.row_sql import Row
+from acl_middleware.policy.model import Action
+from acl_middleware.store.listing.rules_sql import NOWHERE, UNKNOWN, RulesSql, any_row, is_role
+from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
+
+# The bits of the number. Two more follow for the caller, and for each role: "is enough", and "is enough under SITE".
+_NOTHING, _NO_ROOT_ROLE, _ROOT_ROLE, _CALLER = 1, 2, 4, 8
+_ROLES_WITH_BITS: Final = 28
+
+
+class LiveRulesSql(RulesSql):
+    def __init__(self, lists: RowLists, action: Action, **options: Any) -> None:
+        sql = self._sql = lists.sql
+        super().__init__(sql.dialect, sql.model.bindings.policy, action, bind=sql.text, **options)
+        self._lists = lists
+        self._row_roles = list(dict.fromkeys(rule.role.name for rule, _ in lists.rules))
+        if self._row_roles:
+            roles = self._dialect.unpacked(self._bind(packed(self._row_roles)), 206)
+            self._rows = replace(
+                self._rows, parties=[*self._rows.parties, f"SELECT value, {NOWHERE} FROM ({roles}) acl_r"]
+            )
+        self._head = self._with(())
+        # The exact test has the row and its ancestors under names of its own, and `acl_s<n>` for what is stored.
+        self._own = RowLists(sql, sql.row(lists.row.binding), limited=False)
+        self._levels = [path for path in self._own.paths if path[-1].binding.live]
+
+    def live_condition(self) -> str:
+        lists, scalar = self._lists, self._dialect.scalar
+        match = " AND ".join(map("{} = {}".format, self._sql.keys(self._own.row), self._sql.keys(lists.row)))
+        exact = scalar(f"{self._with(self._required)} {self._exact(match)}")
+        quick = (
+            f"CASE {scalar(f'{self._head} {self._once()}')} & ({self._bits_of_row()}) "
+            f"WHEN 0 THEN NULL WHEN {_NOTHING} THEN 0 WHEN {_NO_ROOT_ROLE} THEN 0 "
+            f"ELSE CASE WHEN {self._is_doubtful()} THEN NULL ELSE 1 END END"
+        )
+        return f"({all_of([self._is_candidate(), lists.is_known(lists.row), f'COALESCE({quick}, {exact}) <> 0'])})"
+
+    def _scope(self, role: str, assigned_on: str) -> str:
+        return assigned_on  # the stored tree cannot say whether the role's definition lies above; `_applies` does
+
+    # Candidates
+
+    def _is_candidate(self) -> str:
+        if not self._required:
+            return "TRUE"
+        lists, dialect = self._lists, self._dialect
+        giving = {*self._root_roles, *self._carrying(self._required[0])}
+        branches = [lists.holds(rule, path, indexed=True) for rule, path in lists.rules if rule.role.name in giving]
+
+        wide = f"acl_h.scope IN ({NOWHERE}, {ROOT_ID}, {SITE_ID})"
+        grant = f"acl_e.party = acl_h.party AND {self._may_give()}"
+        has_grant = dialect.exists(f"acl_grants acl_e WHERE {grant}")
+        gives_below = f"acl_h.scope <> {NOWHERE} AND ({self._gives_by_itself()} OR (NOT {wide} AND {has_grant}))"
+        touched = (
+            f"SELECT acl_e.object_id AS id FROM acl_h {self._follow('acl_grants', 'acl_e', f'{dialect.few(wide)} AND {grant}')} "
+            f"UNION ALL SELECT scope FROM acl_h WHERE {dialect.few(gives_below)}"
+        )
+        for path in lists.paths:
+            objects = partial(self._objects, path[-1], f"({touched})")
+            branches.append(lists.stored_among(path, lambda column: self._set(objects(column)), indexed=True))
+
+        on_top = dialect.exists(f"acl_grants acl_e WHERE {grant} AND {self._is_top('acl_e.object_id')}")
+        anywhere = (
+            f"(acl_h.scope IN ({ROOT_ID}, {SITE_ID}) AND {on_top}) OR ({self._is_top('acl_h.scope')} AND {gives_below})"
+        )
+        branches.append(
+            lists.all_if(f"{dialect.scalar(f'{self._head} SELECT COUNT(*) FROM acl_h WHERE {anywhere}')} > 0")
+        )
+
+        # A role that carries no such grant may have a stored one at the top.
+        if others := [role for role in self._row_roles if role not in giving]:
+            held = (f"({self._granted_on_top([role])} AND {self._row_gives([role])})" for role in others)
+            branches.append(f"({lists.all_if(self._granted_on_top(others))} AND {any_of(held)})")
+        return any_of(branches)
+
+    def _granted_on_top(self, roles: Sequence[str]) -> str:
+        where = f"{self._is_top('acl_e.object_id')} AND acl_e.party IN ({self._listed(roles)}) AND {self._may_give()}"
+        return self._dialect.exists(f"acl_grants acl_e WHERE {where}")
+
+    def _may_give(self) -> str:
+        return f"acl_e.denied = FALSE AND {self._may_be(self._policy.permissions.given_by[self._required[0]])}"
+
+    def _may_block(self) -> str:
+        return f"acl_e.denied = TRUE AND {self._may_be(self._blockers())}"
+
+    def _blockers(self) -> set[str]:
+        return {name for each in self._required for name in self._policy.permissions.blocked_by[each]}
+
+    def _may_be(self, permissions: Iterable[str]) -> str:
+        """One of these, or a type of access, which may include them."""
+        others = self._policy.permissions.includes.keys() - set(permissions)
+        return f"acl_e.permission NOT IN ({self._listed(others)})" if others else "TRUE"
+
+    def _is_top(self, id_: str) -> str:
+        """Whether an object is on the lineage of one of the default parents."""
+        named = {path[-1].binding.default_parent for path in self._levels} - {ROOT, SITE}
+        lineage = self._follow("acl_lineage", "acl_k", "acl_k.object_id = acl_j.id")
+        above = f"SELECT acl_k.ancestor_id FROM acl_objects acl_j {lineage} WHERE acl_j.name IN ({self._listed(named)})"
+        return any_of([f"{id_} IN ({ROOT_ID}, {SITE_ID})", *([f"{id_} IN ({above})"] if named else [])])
+
+    def _objects(self, row: Row, ids: str, column: str) -> str:
+        """The row's kind of objects that are among `ids` or, if they are stored ones, below them."""
+        source, id_ = f"{ids} acl_x", "acl_x.id"
+        if not row.binding.live:
+            on = f"acl_l.ancestor_id = acl_x.id AND acl_x.id NOT IN ({ROOT_ID}, {SITE_ID})"
+            source, id_ = f"{source} {self._follow('acl_lineage', 'acl_l', on)}", "acl_l.object_id"
+        named = self._follow("acl_objects", "acl_n", f"acl_n.id = {id_}")
+        return f"SELECT {column} FROM {source} {named} WHERE {self._sql.is_of(row.binding, 'acl_n.name')}"
+
+    def _set(self, query: str, more: str = "") -> str:
+        return self._dialect.small_set(f"{self._head}{more} {query}")
+
+    # The quick answer
+
+    def _once(self) -> str:
+        declared = f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
+        # 2 stands for everywhere, and 1 for under SITE.
+        extent = f"CASE WHEN NOT {declared} THEN 0 WHEN acl_h.scope <= {ROOT_ID} THEN 2 WHEN acl_h.scope = {SITE_ID} THEN 1 ELSE 0 END"
+        blocking = self._is_among(self._blocking())
+        no_action = "acl_g.denied"
+        denied = f"acl_e.object_id = {ROOT_ID} AND acl_e.denied AND acl_e.permission IN ({self._listed(self._blockers() or [''])})"
+        allowed = [party for declaration in self._action.declarations for party in declaration.allow]
+        columns = {
+            "extent": extent,
+            "root": _bit(self._is_root),
+            "refused": _bit(f"{no_action} OR {blocking} OR ({denied})"),
+            "doubt": _bit(f"{no_action} OR ({self._may_block()}) OR ({self._is_top('acl_h.scope')} AND {blocking})"),
+            "acts": f"2 * {_bit(f'{self._is_root} OR {self._is_among(allowed)} OR NOT acl_g.denied')}",
+        }
+        for n, permission in enumerate(self._required):
+            gives = f"NOT acl_e.denied AND acl_e.permission IN ({self._listed(self._policy.permissions.given_by[permission])})"
+            carried = self._is_among([*self._root_roles, *self._carrying(permission)])
+            columns[f"has{n}"] = (
+                f"CASE WHEN {carried} THEN 2 WHEN {gives} THEN CASE acl_e.object_id WHEN {ROOT_ID} THEN 2 WHEN {SITE_ID} THEN 1 END END"
+            )
+        entries = f"{self._is_top('acl_e.object_id')} AND acl_e.party = acl_h.party AND {self._current('acl_e')}"
+        actions = f"acl_g.party = acl_h.party AND acl_g.action IN ({self._listed(self._action.spellings)})"
+        actions += f" AND {self._current('acl_g')}"
+        flags = (
+            f"SELECT acl_h.party, acl_h.scope, {', '.join(f'{value} AS {name}' for name, value in columns.items())} FROM acl_h "
+            f"{self._follow('acl_grants', 'acl_e', entries, outer=True)} "
+            f"{self._follow('acl_action_grants', 'acl_g', actions, outer=True)}"
+        )
+
+        everywhere = f"scope = {ROOT_ID} AND extent = 2"
+        refused, enough = any_row(f"{everywhere} AND refused = 1"), "0"
+        if not any(declaration.before or declaration.hook for declaration in self._action.declarations):
+            refused += " OR MAX(acts) = 0"
+            needs = ["acts", *(f"has{n}" for n in range(len(self._required)))]
+            enough = " + ".join(
+                _enough(
+                    self._bit_of(role),
+                    f"scope <> {NOWHERE}" + (f" OR party = {self._bind(role)}" if role else ""),
+                    needs,
+                )
+                for role in [None, *self._row_roles[:_ROLES_WITH_BITS]]
+            )
+        unknown = any_row(f"party = '{UNKNOWN}' AND {self._is_top('scope')}")
+        # A clause cannot raise, so on tables of another version, whose meaning may differ, it lets nothing pass.
+        return (
+            f"SELECT CASE WHEN COALESCE((SELECT MAX(version_num) FROM {VERSION_TABLE}), '') <> '{FORMAT}' "
+            f"THEN {_NOTHING | _NO_ROOT_ROLE} {f'WHEN {unknown} THEN 0 ' if self._rows.may_be_unknown else ''}"
+            f"WHEN {any_row(f'{everywhere} AND root = 1')} THEN {_ROOT_ROLE} "
+            f"WHEN MAX(root) = 0 AND ({refused}) THEN {_NOTHING | _NO_ROOT_ROLE} "
+            f"ELSE {_NO_ROOT_ROLE} * (1 - MAX(root)) + (1 - MAX(doubt)) * ({enough}) END FROM ({flags}) acl_f"
+        )
+
+    def _bit_of(self, role: str | None) -> int:
+        return _CALLER << 2 * (0 if role is None else 1 + self._row_roles.index(role))
+
+    def _bits_of_row(self) -> str:
+        """Those of the first role that the row gives. It is enough that one role is enough."""
+        lists, blocking = self._lists, self._blocking()
+        carrying = {role for permission in self._required for role in self._carrying(permission)}
+        cases, cuts = [], []
+        for depth in range(1, 1 + max(map(len, self._levels))):
+            rules = [
+                (rule, path) for rule, path in lists.rules if len(path) == depth and rule.role.name not in blocking
+            ]
+            for rule, path in sorted(
+                rules, key=lambda pair: (pair[0].role.name not in carrying, bool(pair[0].id_type))
+            ):
+                if rule.role.name in self._row_roles[:_ROLES_WITH_BITS]:
+                    cases.append(f"WHEN {lists.holds(rule, path)} THEN {_CALLER | self._bit_of(rule.role.name)}")
+            cuts.append(
+                any_of(self._is_cut(path) for path in lists.paths if len(path) == depth and path[-1].binding.live)
+            )
+            if any(len(path) > depth for _, path in lists.rules):  # what a role further up carries stops at a cut
+                cases.append(f"WHEN {cuts[-1]} THEN {_CALLER}")
+        bits = f"CASE {' '.join(cases)} ELSE {_CALLER} END" if cases else str(_CALLER)
+        if (under_site := lists.is_under_site()) != "FALSE":
+            bits += f" * CASE WHEN {any_of(cuts)} THEN 1 WHEN {under_site} THEN 3 ELSE 1 END"
+        bits = f"{_NOTHING | _ROOT_ROLE} + {bits}"
+        if blocking := [role for role in blocking if role in self._row_roles]:
+            return f"CASE WHEN {self._row_gives(blocking)} THEN {_NO_ROOT_ROLE | _ROOT_ROLE} ELSE {bits} END"
+        return bits
+
+    def _is_cut(self, path: Path) -> str:
+        where = f"acl_n.inherit = FALSE AND {self._sql.is_of(path[-1].binding, 'acl_n.name')}"
+        return self._lists.stored_among(path, lambda column: f"SELECT {column} FROM acl_objects acl_n WHERE {where}")
+
+    def _row_gives(self, roles: Sequence[str]) -> str:
+        return any_of(self._lists.holds(rule, path) for rule, path in self._lists.rules if rule.role.name in roles)
+
+    def _is_doubtful(self) -> str:
+        """Whether the row lies under a deny that may apply, other than those at the top."""
+        sql, own, few = self._sql, self._own, self._dialect.few
+        denies = self._follow(
+            "acl_grants",
+            "acl_e",
+            f"{few('acl_h.party IS NOT NULL')} AND acl_e.party = acl_h.party AND {self._may_block()}",
+        )
+        ids = f"SELECT acl_e.object_id FROM acl_h {denies}"
+        if parties := [*self._blocking(), *([UNKNOWN] if self._rows.may_be_unknown else [])]:
+            ids += f" UNION ALL SELECT scope FROM acl_h WHERE {few(self._is_among(parties))}"
+        keys = sql.keys(own.row)
+        under = (own.stored_among(path, partial(self._objects, path[-1], "acl_d")) for path in own.paths)
+        query = " UNION ALL ".join(
+            f"SELECT {', '.join(keys)} FROM {sql.source(own.row)} WHERE {each}" for each in under
+        )
+        more = f", acl_d(id) AS ({ids})"
+        return self._lists.among(
+            sql.keys(self._lists.row), self._set(query, more) if len(keys) == 1 else f"{self._head}{more} {query}"
+        )
+
+    # The exact test
+
+    def _exact(self, match: str) -> str:
+        sql, row, follow = self._sql, self._own.row, self._follow
+        source = sql.source(row) + sql.joins(row)
+        for n, path in enumerate(self._levels):
+            source += f" {follow('acl_objects', f'acl_s{n}', f'acl_s{n}.name = {sql.name(path[-1])}', outer=True)}"
+        source += f" {follow('acl_objects', 'acl_o', f'acl_o.name = {sql.first_stored(row)}')} CROSS JOIN {self._lineage('acl_l')}"
+        if self._required:
+            on = (
+                f"acl_e.object_id = acl_l.ancestor_id AND {self._current('acl_e')} "
+                f"AND {self._dialect.among('acl_e.party', 'SELECT DISTINCT party FROM acl_h')} "
+                f"AND (NOT {is_role('acl_e.party')} OR {self._applies('acl_e.party')})"
+            )
+            source += f" {follow('acl_grants', 'acl_e', on, outer=True)}"
+        spellings = {spelling for each in self._policy.consulted(self._action) for spelling in each.spellings}
+        on = (
+            f"acl_l.ancestor_id = {ROOT_ID} AND acl_v.party > 'role:' AND acl_v.party < 'role;' "
+            f"AND acl_v.action IN ({self._listed(spellings)}) AND {self._current('acl_v')} AND {self._applies('acl_v.party')}"
+        )
+        source += f" {follow('acl_action_grants', 'acl_v', on, outer=True)}"
+        return self._decision(source, match, ["COUNT(acl_o.id) = 0"])
+
+    def _lineage(self, alias: str) -> str:
+        """What is stored for each live row, at its place `n`, and then the lineage of the first stored object."""
+        last = len(self._levels)
+        places = " UNION ALL ".join(f"SELECT {n} AS n" for n in range(last + 1))
+        ids = " ".join(f"WHEN {n} THEN acl_s{n}.id" for n in range(last))
+        on = f"{alias}.object_id = CASE {alias}_at.n {ids} ELSE acl_o.id END AND ({alias}_at.n = {last} OR {alias}.distance = 0)"
+        return f"({places}) {alias}_at {self._follow('acl_lineage', alias, on)}"
+
+    def _applies(self, role: str) -> str:
+        """Whether the caller holds a role on the row."""
+
+        def on_lineage(condition: str) -> str:
+            return self._dialect.exists(f"{self._lineage('acl_u')} WHERE {condition}")
+
+        assigned = on_lineage(f"({role}, acl_u.ancestor_id + 0) IN (SELECT party, scope FROM acl_h)")
+        defined = on_lineage(f"acl_u.ancestor_id + 0 = (SELECT object_id FROM acl_roles WHERE role = {role})")
+        given = (f"({role} = {self._bind(name)} AND {self._given([name])})" for name in self._row_roles)
+        return any_of([*given, f"({assigned} AND ({role} IN ({self._listed(self._policy.roles)}) OR {defined}))"])
+
+    def _given(self, roles: Sequence[str], *, in_reach: bool = False) -> str:
+        """Whether the row or a live ancestor gives one of the roles."""
+        return any_of(
+            all_of(
+                [
+                    self._sql.is_there(path[-1]),
+                    self._sql.holds(rule, path[-1]),
+                    self._uncut(path[:-1] if in_reach else ()),
+                ]
+            )
+            for rule, path in self._own.rules
+            if rule.role.name in roles
+        )
+
+    def _uncut(self, rows: Sequence[Row]) -> str:
+        return all_of(f"COALESCE(acl_s{n}.inherit, TRUE)" for n, path in enumerate(self._levels) if path[-1] in rows)
+
+    def _reaches(self) -> str:
+        live = " ".join(f"WHEN {n} THEN {self._uncut(path[:-1])}" for n, path in enumerate(self._levels))
+        stored = f"acl_l.reaches AND {self._uncut([path[-1] for path in self._levels])}"
+        return f"(acl_l.ancestor_id = {ROOT_ID} OR CASE acl_l_at.n {live} ELSE {stored} END)"
+
+    def _is_one_of(self, parties: Sequence[str], *, in_reach: bool = False) -> str:
+        stored = super()._is_one_of(parties, in_reach=in_reach)
+        given = self._given(parties, in_reach=in_reach)
+        return stored if given == "(FALSE)" else f"({stored} OR {any_row(given)})"
+
+    def _holds_action(self, action: Action, *, denied: bool) -> str:
+        declared = f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
+        allowed = [] if denied else [party for declaration in action.declarations for party in declaration.allow]
+        by_role = f"acl_v.action IN ({self._listed(action.spellings)}) AND {'' if denied else 'NOT '}acl_v.denied"
+        stored = self._held(f"{declared} AND {self._has_action(action, denied=denied)}")
+        return f"({stored} OR {any_row(f'({by_role}) OR {self._given(allowed)}')})"
+
+
+def _bit(condition: str) -> str:
+    return f"CASE WHEN {condition} THEN 1 ELSE 0 END"
+
+
+def _enough(bit: int, parties: str, needs: Sequence[str]) -> str:
+    """Both bits if the parties meet every need everywhere, and the second if they do under SITE."""
+
+    def met(extent: int) -> str:
+        return " AND ".join(any_row(f"({parties}) AND extent >= {extent} AND {need} >= {extent}") for need in needs)
+
+    return f"CASE WHEN {met(2)} THEN {3 * bit} WHEN {met(1)} THEN {2 * bit} ELSE 0 END"
