@@ -14,7 +14,7 @@ from acl_middleware.http.authorizer import plain_decision
 from acl_middleware.names import ANY_CONTROLLER, EVERYONE
 from acl_middleware.orm.filter import Allowed
 from acl_middleware.orm.row_model import RowModel
-from acl_middleware.policy.model import Action, Declaration, Policy
+from acl_middleware.policy.model import Action, Declaration
 
 ADMIN: Final = "admin"
 

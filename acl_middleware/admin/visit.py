@@ -89,7 +89,9 @@ class Visit:
         return Listing(rows[:PAGE], first, self.here(**{cursor: key(rows[PAGE - 1])}) if len(rows) > PAGE else None)
 
     def sees(self, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
-        return true() if self.everywhere else managed(self.checker.row_model, state_of(self.principal).claim(), object_id)
+        return (
+            true() if self.everywhere else managed(self.checker.row_model, state_of(self.principal).claim(), object_id)
+        )
 
     async def visible(self, query: Any, limit: int) -> Sequence[Any]:
         """The first rows that the caller may see, of a query that selects the objects' `name`."""

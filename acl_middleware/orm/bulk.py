@@ -83,9 +83,10 @@ def _watch_live_rows(connection: Connection, clause: Any, statement: Any, parame
     users = users_of(connection)
     if not (users and (sessions := list(users.sessions))) or getattr(statement.table, "metadata", None) is metadata:
         return
-    if not any((flush := current_flush(session)) and flush.running for session in sessions):
-        if after := live_tracking.before_statement(sessions[-1], connection, statement, parameter_sets):
-            users.after = clause, after
+    if any((flush := current_flush(session)) and flush.running for session in sessions):
+        return
+    if after := live_tracking.before_statement(sessions[-1], connection, statement, parameter_sets):
+        users.after = clause, after
 
 
 def _examine(

@@ -73,13 +73,14 @@ class LiveRulesSql(RulesSql):
         grant = f"acl_e.party = acl_h.party AND {self._may_give()}"
         has_grant = dialect.exists(f"acl_grants acl_e WHERE {grant}")
         gives_below = f"acl_h.scope <> {NOWHERE} AND ({self._gives_by_itself()} OR (NOT {wide} AND {has_grant}))"
-        touched = (
-            f"SELECT acl_e.object_id AS id FROM acl_h {self._follow('acl_grants', 'acl_e', f'{dialect.few(wide)} AND {grant}')} "
-            f"UNION ALL SELECT scope FROM acl_h WHERE {dialect.few(gives_below)}"
-        )
-        for path in lists.paths:
-            objects = partial(self._objects, path[-1], f"({touched})")
-            branches.append(lists.stored_among(path, lambda column: self._set(objects(column)), indexed=True))
+        grants = self._follow("acl_grants", "acl_e", f"{dialect.few(wide)} AND {grant}")
+        scopes = f"SELECT scope FROM acl_h WHERE {dialect.few(gives_below)}"
+        touched = f"(SELECT acl_e.object_id AS id FROM acl_h {grants} UNION ALL {scopes})"
+
+        def objects(row: Row, column: str) -> str:
+            return self._set(self._objects(row, touched, column))
+
+        branches += [lists.stored_among(path, partial(objects, path[-1]), indexed=True) for path in lists.paths]
 
         on_top = dialect.exists(f"acl_grants acl_e WHERE {grant} AND {self._is_top('acl_e.object_id')}")
         anywhere = (
@@ -104,9 +105,6 @@ class LiveRulesSql(RulesSql):
 
     def _may_block(self) -> str:
         return f"acl_e.denied = TRUE AND {self._may_be(self._blockers())}"
-
-    def _blockers(self) -> set[str]:
-        return {name for each in self._required for name in self._policy.permissions.blocked_by[each]}
 
     def _may_be(self, permissions: Iterable[str]) -> str:
         """One of these, or a type of access, which may include them."""
@@ -135,57 +133,63 @@ class LiveRulesSql(RulesSql):
     # The quick answer
 
     def _once(self) -> str:
-        declared = f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
-        # 2 stands for everywhere, and 1 for under SITE.
-        extent = f"CASE WHEN NOT {declared} THEN 0 WHEN acl_h.scope <= {ROOT_ID} THEN 2 WHEN acl_h.scope = {SITE_ID} THEN 1 ELSE 0 END"
-        blocking = self._is_among(self._blocking())
-        no_action = "acl_g.denied"
-        denied = f"acl_e.object_id = {ROOT_ID} AND acl_e.denied AND acl_e.permission IN ({self._listed(self._blockers() or [''])})"
-        allowed = [party for declaration in self._action.declarations for party in declaration.allow]
-        columns = {
-            "extent": extent,
-            "root": _bit(self._is_root),
-            "refused": _bit(f"{no_action} OR {blocking} OR ({denied})"),
-            "doubt": _bit(f"{no_action} OR ({self._may_block()}) OR ({self._is_top('acl_h.scope')} AND {blocking})"),
-            "acts": f"2 * {_bit(f'{self._is_root} OR {self._is_among(allowed)} OR NOT acl_g.denied')}",
-        }
-        for n, permission in enumerate(self._required):
-            gives = f"NOT acl_e.denied AND acl_e.permission IN ({self._listed(self._policy.permissions.given_by[permission])})"
-            carried = self._is_among([*self._root_roles, *self._carrying(permission)])
-            columns[f"has{n}"] = (
-                f"CASE WHEN {carried} THEN 2 WHEN {gives} THEN CASE acl_e.object_id WHEN {ROOT_ID} THEN 2 WHEN {SITE_ID} THEN 1 END END"
-            )
-        entries = f"{self._is_top('acl_e.object_id')} AND acl_e.party = acl_h.party AND {self._current('acl_e')}"
-        actions = f"acl_g.party = acl_h.party AND acl_g.action IN ({self._listed(self._action.spellings)})"
-        actions += f" AND {self._current('acl_g')}"
-        flags = (
-            f"SELECT acl_h.party, acl_h.scope, {', '.join(f'{value} AS {name}' for name, value in columns.items())} FROM acl_h "
-            f"{self._follow('acl_grants', 'acl_e', entries, outer=True)} "
-            f"{self._follow('acl_action_grants', 'acl_g', actions, outer=True)}"
-        )
-
         everywhere = f"scope = {ROOT_ID} AND extent = 2"
         refused, enough = any_row(f"{everywhere} AND refused = 1"), "0"
         if not any(declaration.before or declaration.hook for declaration in self._action.declarations):
             refused += " OR MAX(acts) = 0"
-            needs = ["acts", *(f"has{n}" for n in range(len(self._required)))]
-            enough = " + ".join(
-                _enough(
-                    self._bit_of(role),
-                    f"scope <> {NOWHERE}" + (f" OR party = {self._bind(role)}" if role else ""),
-                    needs,
-                )
-                for role in [None, *self._row_roles[:_ROLES_WITH_BITS]]
-            )
-        unknown = any_row(f"party = '{UNKNOWN}' AND {self._is_top('scope')}")
+            enough = " + ".join(map(self._enough, [None, *self._row_roles[:_ROLES_WITH_BITS]]))
+        nothing = _NOTHING | _NO_ROOT_ROLE
         # A clause cannot raise, so on tables of another version, whose meaning may differ, it lets nothing pass.
-        return (
-            f"SELECT CASE WHEN COALESCE((SELECT MAX(version_num) FROM {VERSION_TABLE}), '') <> '{FORMAT}' "
-            f"THEN {_NOTHING | _NO_ROOT_ROLE} {f'WHEN {unknown} THEN 0 ' if self._rows.may_be_unknown else ''}"
-            f"WHEN {any_row(f'{everywhere} AND root = 1')} THEN {_ROOT_ROLE} "
-            f"WHEN MAX(root) = 0 AND ({refused}) THEN {_NOTHING | _NO_ROOT_ROLE} "
-            f"ELSE {_NO_ROOT_ROLE} * (1 - MAX(root)) + (1 - MAX(doubt)) * ({enough}) END FROM ({flags}) acl_f"
+        cases = {f"COALESCE((SELECT MAX(version_num) FROM {VERSION_TABLE}), '') <> '{FORMAT}'": nothing}
+        if self._rows.may_be_unknown:
+            cases[any_row(f"party = '{UNKNOWN}' AND {self._is_top('scope')}")] = 0
+        cases[any_row(f"{everywhere} AND root = 1")] = _ROOT_ROLE
+        cases[f"MAX(root) = 0 AND ({refused})"] = nothing
+        first = " ".join(f"WHEN {when} THEN {then}" for when, then in cases.items())
+        otherwise = f"{_NO_ROOT_ROLE} * (1 - MAX(root)) + (1 - MAX(doubt)) * ({enough})"
+        return f"SELECT CASE {first} ELSE {otherwise} END FROM ({self._at_the_top()}) acl_f"
+
+    def _at_the_top(self) -> str:
+        """What each party holds at the top of the tree. 2 stands for everywhere, and 1 for under SITE."""
+        blocking = self._is_among(self._blocking())
+        blocks = f"acl_e.permission IN ({self._listed(self._blockers())})" if self._required else "FALSE"
+        allowed = self._is_among([party for declaration in self._action.declarations for party in declaration.allow])
+        scope = f"CASE WHEN acl_h.scope <= {ROOT_ID} THEN 2 WHEN acl_h.scope = {SITE_ID} THEN 1 ELSE 0 END"
+        columns = {
+            "extent": f"CASE WHEN {self._is_declared()} THEN {scope} ELSE 0 END",
+            "root": _bit(self._is_root),
+            "refused": _bit(
+                f"acl_g.denied OR {blocking} OR (acl_e.object_id = {ROOT_ID} AND acl_e.denied AND {blocks})"
+            ),
+            "doubt": _bit(f"acl_g.denied OR ({self._may_block()}) OR ({self._is_top('acl_h.scope')} AND {blocking})"),
+            "acts": f"2 * {_bit(f'{self._is_root} OR {allowed} OR NOT acl_g.denied')}",
+        }
+        place = f"CASE acl_e.object_id WHEN {ROOT_ID} THEN 2 WHEN {SITE_ID} THEN 1 END"
+        for n, permission in enumerate(self._required):
+            gives = f"acl_e.permission IN ({self._listed(self._policy.permissions.given_by[permission])})"
+            carried = self._is_among([*self._root_roles, *self._carrying(permission)])
+            columns[f"has{n}"] = f"CASE WHEN {carried} THEN 2 WHEN NOT acl_e.denied AND {gives} THEN {place} END"
+        entries = f"{self._is_top('acl_e.object_id')} AND acl_e.party = acl_h.party AND {self._current('acl_e')}"
+        actions = f"acl_g.party = acl_h.party AND acl_g.action IN ({self._listed(self._action.spellings)})"
+        joins = (
+            self._follow("acl_grants", "acl_e", entries, outer=True),
+            self._follow("acl_action_grants", "acl_g", f"{actions} AND {self._current('acl_g')}", outer=True),
         )
+        selected = ", ".join(f"{value} AS {name}" for name, value in columns.items())
+        return f"SELECT acl_h.party, acl_h.scope, {selected} FROM acl_h {' '.join(joins)}"
+
+    def _enough(self, role: str | None) -> str:
+        """Both bits if the caller, with that role, meets every need everywhere; the second if only under SITE."""
+        parties = f"scope <> {NOWHERE}" + (f" OR party = {self._bind(role)}" if role else "")
+        needs, bit = ["acts", *(f"has{n}" for n in range(len(self._required)))], self._bit_of(role)
+
+        def met(extent: int) -> str:
+            return " AND ".join(any_row(f"({parties}) AND extent >= {extent} AND {need} >= {extent}") for need in needs)
+
+        return f"CASE WHEN {met(2)} THEN {3 * bit} WHEN {met(1)} THEN {2 * bit} ELSE 0 END"
+
+    def _is_declared(self) -> str:
+        return f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
 
     def _bit_of(self, role: str | None) -> int:
         return _CALLER << 2 * (0 if role is None else 1 + self._row_roles.index(role))
@@ -252,7 +256,8 @@ class LiveRulesSql(RulesSql):
         source = sql.source(row) + sql.joins(row)
         for n, path in enumerate(self._levels):
             source += f" {follow('acl_objects', f'acl_s{n}', f'acl_s{n}.name = {sql.name(path[-1])}', outer=True)}"
-        source += f" {follow('acl_objects', 'acl_o', f'acl_o.name = {sql.first_stored(row)}')} CROSS JOIN {self._lineage('acl_l')}"
+        source += f" {follow('acl_objects', 'acl_o', f'acl_o.name = {sql.first_stored(row)}')}"
+        source += f" CROSS JOIN {self._lineage('acl_l')}"
         if self._required:
             on = (
                 f"acl_e.object_id = acl_l.ancestor_id AND {self._current('acl_e')} "
@@ -263,7 +268,8 @@ class LiveRulesSql(RulesSql):
         spellings = {spelling for each in self._policy.consulted(self._action) for spelling in each.spellings}
         on = (
             f"acl_l.ancestor_id = {ROOT_ID} AND acl_v.party > 'role:' AND acl_v.party < 'role;' "
-            f"AND acl_v.action IN ({self._listed(spellings)}) AND {self._current('acl_v')} AND {self._applies('acl_v.party')}"
+            f"AND acl_v.action IN ({self._listed(spellings)}) AND {self._current('acl_v')} "
+            f"AND {self._applies('acl_v.party')}"
         )
         source += f" {follow('acl_action_grants', 'acl_v', on, outer=True)}"
         return self._decision(source, match, ["COUNT(acl_o.id) = 0"])
@@ -273,7 +279,8 @@ class LiveRulesSql(RulesSql):
         last = len(self._levels)
         places = " UNION ALL ".join(f"SELECT {n} AS n" for n in range(last + 1))
         ids = " ".join(f"WHEN {n} THEN acl_s{n}.id" for n in range(last))
-        on = f"{alias}.object_id = CASE {alias}_at.n {ids} ELSE acl_o.id END AND ({alias}_at.n = {last} OR {alias}.distance = 0)"
+        on = f"{alias}.object_id = CASE {alias}_at.n {ids} ELSE acl_o.id END"
+        on += f" AND ({alias}_at.n = {last} OR {alias}.distance = 0)"
         return f"({places}) {alias}_at {self._follow('acl_lineage', alias, on)}"
 
     def _applies(self, role: str) -> str:
@@ -315,21 +322,11 @@ class LiveRulesSql(RulesSql):
         return stored if given == "(FALSE)" else f"({stored} OR {any_row(given)})"
 
     def _holds_action(self, action: Action, *, denied: bool) -> str:
-        declared = f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
         allowed = [] if denied else [party for declaration in action.declarations for party in declaration.allow]
         by_role = f"acl_v.action IN ({self._listed(action.spellings)}) AND {'' if denied else 'NOT '}acl_v.denied"
-        stored = self._held(f"{declared} AND {self._has_action(action, denied=denied)}")
+        stored = self._held(f"{self._is_declared()} AND {self._has_action(action, denied=denied)}")
         return f"({stored} OR {any_row(f'({by_role}) OR {self._given(allowed)}')})"
 
 
 def _bit(condition: str) -> str:
     return f"CASE WHEN {condition} THEN 1 ELSE 0 END"
-
-
-def _enough(bit: int, parties: str, needs: Sequence[str]) -> str:
-    """Both bits if the parties meet every need everywhere, and the second if they do under SITE."""
-
-    def met(extent: int) -> str:
-        return " AND ".join(any_row(f"({parties}) AND extent >= {extent} AND {need} >= {extent}") for need in needs)
-
-    return f"CASE WHEN {met(2)} THEN {3 * bit} WHEN {met(1)} THEN {2 * bit} ELSE 0 END"

@@ -77,7 +77,7 @@ class _LiveWrites:
         if parent is not DEFAULT_PARENT and parent != own:
             _change_the_row(name, f"put under {quoted(parent)}")
         action = None if via is None else writer.vocabulary.template_action(via, writer.policy.controller_of(own))
-        via = action and action.qualified
+        via = action.qualified if action else None
         if via or creator:
             obj = self._tree.get(name)
             if (obj.via, obj.creator) == (via, creator):

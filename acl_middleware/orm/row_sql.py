@@ -115,9 +115,9 @@ class RowSql:
     def on(self, row: Aliased, clause: Any) -> Any:
         """A clause on a model's own tables, for this row."""
 
-        def replace(part: Any, **_: Any) -> Any:
-            if isinstance(part, ColumnClause) and part.table in row.tables:
-                return row.tables[part.table].c[part.key]
+        def replace(element: Any, **kw: Any) -> Any:
+            if isinstance(element, ColumnClause) and element.table in row.tables:
+                return row.tables[element.table].c[element.key]
             return None
 
         return visitors.replacement_traverse(clause, {}, replace)

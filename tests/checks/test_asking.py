@@ -111,7 +111,9 @@ def test_postgresql_does_not_think_a_list_worth_compiling(tmp_path):
     with scratch("postgresql", tmp_path) as url, shelf_at(url) as shelf, shelf.engine.connect() as connection:
         add_docs(shelf.acl, range(2, 2000))
         policy = shelf.acl.policy
-        allowed = Allowed(checker_of(shelf.acl).row_model, "user:2", policy.action("doc::show"), [tables.objects.c.id], None, {})
+        allowed = Allowed(
+            checker_of(shelf.acl).row_model, "user:2", policy.action("doc::show"), [tables.objects.c.id], None, {}
+        )
         compiled = select(tables.objects).where(allowed).compile(connection)
         plan = connection.exec_driver_sql(f"EXPLAIN (FORMAT JSON) {compiled}", compiled.params).scalar()
         assert plan[0]["Plan"]["Total Cost"] < 1000  # compiling starts at 100,000

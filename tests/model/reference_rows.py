@@ -2,7 +2,10 @@
 
 from tests.model.reference_writes import ReferenceStore, without
 
-FROM_ROWS = {f"role:{name}" for name in ("author", "reader", "member", "lead", "trashed", "keeper", "frozen", "boss", "banned", "chief")}
+FROM_ROWS = {
+    f"role:{name}"
+    for name in ("author", "reader", "member", "lead", "trashed", "keeper", "frozen", "boss", "banned", "chief")
+}
 
 
 class RowReference(ReferenceStore):
@@ -38,12 +41,16 @@ class RowReference(ReferenceStore):
         return self.rows[f"{kind}s"].get(int(key)) if key else None
 
     def seats(self, user):
-        return {seat["team_id"]: seat["kind"] for seat in self.rows["seats"].values() if f"user:{seat['user_id']}" == user}
+        return {
+            seat["team_id"]: seat["kind"] for seat in self.rows["seats"].values() if f"user:{seat['user_id']}" == user
+        }
 
     def as_read(self, user, vouched):
         if user is None or user not in {f"user:{key}" for key in self.rows["users"]}:
             return None, ()
-        groups = [f"group:{self.rows['teams'][team]['slug']}" for team in self.seats(user) if team in self.rows["teams"]]
+        groups = [
+            f"group:{self.rows['teams'][team]['slug']}" for team in self.seats(user) if team in self.rows["teams"]
+        ]
         return user, [party for party in vouched if party not in self.from_rows] + (groups if self.deep else [])
 
     def is_known(self, obj):
@@ -61,7 +68,11 @@ class RowReference(ReferenceStore):
         for on in self.lineage(obj):
             row, kind = self.row(on), on.partition(":")[0]
             if kind == "post":
-                rules = {"author": f"user:{row['author_id']}" == user, "reader": row["published"], "trashed": row["trashed"] is not False}
+                rules = {
+                    "author": f"user:{row['author_id']}" == user,
+                    "reader": row["published"],
+                    "trashed": row["trashed"] is not False,
+                }
             elif kind == "team":
                 seat = self.seats(user).get(int(on[5:]))
                 rules = {"member": seat, "lead": seat == "lead", "reader": row["open"]}

@@ -18,8 +18,9 @@ COMMON = {
     "edit": {"requires": ["write", "read"], "allow": ["authenticated"]},
     "drop": {"requires": "delete", "allow": ["role:author", "group:a"]},
     "own": {"requires": "full"},
+    "halt": {"requires": []},
     "ping": {"requires": [], "allow": ["role:member"]},
-    "flag": {"requires": "read", "before": [{"deny_if_any": ["own"]}, {"allow_if_all": ["ping"]}], "hook": True},
+    "flag": {"requires": "read", "before": [{"deny_if_any": ["halt"]}, {"allow_if_all": ["ping"]}], "hook": True},
 }
 POLICY = {
     "permissions": {},
@@ -168,7 +169,11 @@ class RowWorld:
                 roles={"boss": User.boss, "banned": User.banned},
                 groups=lambda user: select(Team.slug).join(Team.members).where(User.id == user.id),
             )
-            roles = {"keeper": Folder.owner_id, "frozen": Folder.frozen, "chief": lambda user, folder: (folder.owner_id == user.id) & folder.strong}
+            roles = {
+                "keeper": Folder.owner_id,
+                "frozen": Folder.frozen,
+                "chief": lambda user, folder: (folder.owner_id == user.id) & folder.strong,
+            }
             acl.bind(Folder, "folder", roles=roles)
             acl.bind(Team, "team", live=True, parent=Team.folder_id, default_parent="site", roles=team_roles)
         else:
@@ -180,7 +185,10 @@ class RowWorld:
 
         def where(context, entity):
             kind = context.action.partition("::")[0]
-            return case(*((entity.id == key, flag_hook(context.principal.user, f"{kind}:{key}")) for key in KEYS), (entity.id == 0, False))
+            return case(
+                *((entity.id == key, flag_hook(context.principal.user, f"{kind}:{key}")) for key in KEYS),
+                (entity.id == 0, False),
+            )
 
         acl.hook("flag", where=where)(lambda context: flag_hook(context.principal.user, context.target))
 
@@ -199,7 +207,9 @@ class RowWorld:
             for table in (*MODELS.values(), *(t for t in tables.metadata.sorted_tables if t not in kept)):
                 connection.execute(delete(table))
             connection.execute(delete(tables.lineage).where(tables.lineage.c.object_id > tables.SITE_ID))
-            connection.execute(update(tables.objects).where(tables.objects.c.id > tables.SITE_ID).values(parent_id=None))
+            connection.execute(
+                update(tables.objects).where(tables.objects.c.id > tables.SITE_ID).values(parent_id=None)
+            )
             connection.execute(delete(tables.objects).where(tables.objects.c.id > tables.SITE_ID))
             reference = self.reference = RowReference(POLICY, {"*::flag": flag_hook}, self.deep)
             for table, model in MODELS.items():
@@ -282,16 +292,23 @@ class RowWorld:
                     decision = self.acl.check(caller, action, obj)
                     assert (decision.allowed, decision.stage) == expected[obj], decision.explain()
                     assert decision.explain().startswith("Allowed" if decision else "Refused")
-                assert [obj for obj, d in zip(objects, self.other.check_many(caller, action, objects), strict=True) if d] == allowed
+                assert [
+                    obj for obj, d in zip(objects, self.other.check_many(caller, action, objects), strict=True) if d
+                ] == allowed
                 assert self.acl.objects(caller, action, kind) == allowed, (user, action)
                 entity = rng.choice([model, aliased(model)])
                 query = select(entity.id).where(self.acl.filter(caller, action, entity)).order_by(entity.id)
                 with self.engine.connect() as connection:
                     listed = connection.scalars(query.limit(rng.choice([None, 9])))
-                    assert [f"{kind}:{key}" for key in listed] == [o for o in allowed if reference.row(o)], (user, action)
+                    assert [f"{kind}:{key}" for key in listed] == [o for o in allowed if reference.row(o)], (
+                        user,
+                        action,
+                    )
                 assert (action in self.other.actions(caller, target)) == (target in allowed)
             who = self.acl.who(action, target)
-            assert who.users == [user for user in USERS if reference.row(user) and reference.check(user, action, target)[0]]
+            assert who.users == [
+                user for user in USERS if reference.row(user) and reference.check(user, action, target)[0]
+            ]
             assert who.anonymous == reference.check(None, action, target)[0]
 
 

@@ -42,7 +42,8 @@ MUTATIONS = {
         rules.roles_held, " if a.role in declared or a.role in defined", "", against_the_reference,
     ),
     "a token vouches for a root role": (
-        rules.assignments_held, "if role not in declared or not declared[role].root:", "if True:", against_the_reference,
+        rules.assignments_held, "if role not in declared or not declared[role].root:", "if True:",
+        against_the_reference,
     ),
     "SQL ignores expiry": (
         RulesSql._current, "> {self._now}", "> 0", against_the_reference,

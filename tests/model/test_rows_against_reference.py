@@ -46,4 +46,4 @@ def test_every_question_agrees(database_url, deep):
     with RowWorld(database_url, deep).running() as world:
         for seed in range(size(1, 12 if database_url.startswith("sqlite") else 1)):
             world.reset(rng := Random(seed), [12, 3, 30][seed % 3])
-            world.compare(rng, 18)
+            world.compare(rng, 21)

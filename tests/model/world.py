@@ -17,7 +17,11 @@ from tests.model.reference_writes import ReferenceStore, Refused
 
 POLICY = {
     "permissions": {"comment": [], "moderate": ["comment", "delete"], "admin": ["moderate"]},
-    "roles": {"boss": {"root": True}, "editor": {"grants": ["comment"]}, "muted": {"grants": ["write"], "denies": ["delete"]}},
+    "roles": {
+        "boss": {"root": True},
+        "editor": {"grants": ["comment"]},
+        "muted": {"grants": ["write"], "denies": ["delete"]},
+    },
     "actions": {"stats": {}, "banned": {"requires": []}},
     "controllers": {
         "folder": {

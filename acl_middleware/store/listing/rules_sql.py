@@ -143,9 +143,12 @@ class RulesSql:
         givers = self._policy.permissions.given_by[permission]
         return [role.name for role in self._policy.carrying_roles.values() if givers.intersection(role.grants)]
 
+    def _blockers(self) -> set[str]:
+        return {name for each in self._required for name in self._policy.permissions.blocked_by[each]}
+
     def _blocking(self) -> list[str]:
         """The roles whose own denies take away something that is required."""
-        blockers = {name for each in self._required for name in self._policy.permissions.blocked_by[each]}
+        blockers = self._blockers()
         return [role.name for role in self._policy.carrying_roles.values() if blockers.intersection(role.denies)]
 
     def _gives_by_itself(self) -> str:
