@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from inspect import isawaitable
-from typing import Any, Final, NoReturn
+from typing import Any, Final, NoReturn, TypeGuard
 
 from acl_middleware.checks.checker import Checker
 from acl_middleware.checks.principal import Principal, PrincipalState
@@ -164,7 +164,7 @@ class Pipeline:
     async def _announce(self, incoming: Incoming) -> None:
         if self._on_decision:
             result = self._on_decision(incoming.principal, incoming.principal.decision)
-            if isawaitable(result):
+            if _can_await(result):
                 await result
 
     def _refuse(self, plan: Plan | None, incoming: Incoming, fault: Unreadable | None) -> Reply:
@@ -202,11 +202,16 @@ def refusal_in(error: BaseException) -> AccessDenied | StoreError | None:
 async def _identify(state: PrincipalState, *, needed: bool) -> None:
     try:
         identity = state.identify(state.request)
-        state.identified(await identity if isawaitable(identity) else identity)
+        state.identified(await identity if _can_await(identity) else identity)
     except Exception as error:
         state.identify = partial(_fail, error)  # Kept for whoever asks who is calling.
         if needed:
             raise
+
+
+def _can_await(value: object) -> TypeGuard[Awaitable[object]]:
+    # The class of a proxy, such as Flask-Login's `current_user`, has `__await__` whatever it stands for.
+    return isawaitable(value) and hasattr(value, "__await__")
 
 
 def _fail(error: Exception, request: object) -> NoReturn:

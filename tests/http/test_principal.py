@@ -5,6 +5,7 @@ import threading
 from uuid import UUID
 
 import pytest
+from werkzeug.local import LocalProxy
 
 from acl_middleware.checks.principal import Identity, active_principal
 from acl_middleware.errors import InvalidInputError, PolicyError
@@ -176,3 +177,9 @@ def test_a_hook_that_raises_stops_the_request(kind):
     with pytest.raises(ZeroDivisionError):
         site.send("GET /docs/7", "bob")
     assert not site.calls
+
+
+def test_identify_may_return_a_proxy(kind):
+    identity = LocalProxy(lambda: Identity("bob"))
+    site = Site(kind, library({"GET /": "authenticated"}), identify=lambda request: identity)
+    assert site.allows("GET /").principal.user == "user:bob"
