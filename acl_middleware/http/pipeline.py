@@ -9,7 +9,7 @@ An exception that is not handled here leaves through the framework, and the hand
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 from inspect import isawaitable
