@@ -76,12 +76,12 @@ def test_sync(database_url, name, cleaner):
     engine.dispose()
 
 
-@pytest.mark.parametrize(("name", "cleaner"), WAYS)
-def test_async(database_url, name, cleaner):
+@pytest.mark.parametrize(("name", "cleaner", "live"), [*((*way, False) for way in WAYS), ("rolled_back", None, True)])
+def test_async(database_url, name, cleaner, live):
     engine = create_async_engine(async_url(database_url))
     Session = async_sessionmaker(engine)
     acl, app = ACL(engine, POLICY), FastAPI(openapi_url=None)
-    acl.bind(Post, "post")
+    acl.bind(Post, "post", live=live)
     acl.track(Session)
     app.get("/posts/{id}")(lambda id: "shown")
     acl_starlette.protect(app, acl, identify=lambda request: 1)
@@ -109,11 +109,12 @@ def test_async(database_url, name, cleaner):
     asyncio.run(suite())
 
 
-def test_flask(database_url):
+@pytest.mark.parametrize("live", [False, True])
+def test_flask(database_url, live):
     app, db = flask.Flask(__name__, static_folder=None), SQLAlchemy(metadata=Base.metadata)
     app.config["SQLALCHEMY_DATABASE_URI"] = database_url
     acl = FlaskACL(db, policy=POLICY, identify=lambda request: 1)
-    acl.bind(Post, "post")
+    acl.bind(Post, "post", live=live)
     db.init_app(app)
     acl.init_app(app)
     app.get("/posts/<int:id>")(lambda id: f"post {db.get_or_404(Post, id).id}")

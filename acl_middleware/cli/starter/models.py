@@ -9,13 +9,13 @@ from types import ModuleType
 from typing import Any, Final
 from uuid import UUID
 
-from sqlalchemy import Column, UniqueConstraint, inspect
+from sqlalchemy import Column, inspect
 from sqlalchemy.orm import Mapper
 
 from acl_middleware.cli.starter.sign_in import innermost
 from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import ROOT, SITE
-from acl_middleware.orm.bindings import Binding
+from acl_middleware.orm.bindings import Binding, unique_attributes
 from acl_middleware.policy.requests import PathParameter
 
 _KEY_NAME: Final = re.compile(r"(?:(\w+)_)?(?:id|pk|key|uuid)")
@@ -52,7 +52,7 @@ class Model:
     @property
     def unique(self) -> list[str]:
         """The other columns that tell one row from the rest."""
-        return [name for name, column in self.columns.items() if not column.primary_key and _is_unique(column)]
+        return [name for name in unique_attributes(self.mapper) if name not in self.keys]
 
     def goes_by(self, noun: str) -> bool:
         names = (self.controller, snake(self.name), getattr(self.mapper.local_table, "name", ""))
@@ -148,9 +148,3 @@ def _only(candidates: list[Any]) -> Any:
 def _code_of(route: AppRoute) -> Any:
     methods = (getattr(route.view_class, name, None) for name in ("get", "post", "put", "patch", "delete"))
     return innermost(next(filter(None, methods), route.view))
-
-
-def _is_unique(column: Column[Any]) -> bool:
-    rules: list[Any] = [rule for rule in column.table.constraints if isinstance(rule, UniqueConstraint)]
-    rules += [index for index in column.table.indexes if index.unique]
-    return any(len(rule.columns) == 1 and rule.columns.contains_column(column) for rule in rules)
