@@ -15,7 +15,8 @@ from sqlalchemy.orm import Mapper
 from acl_middleware.cli.starter.sign_in import innermost
 from acl_middleware.http.routing.routes import AppRoute
 from acl_middleware.names import ROOT, SITE
-from acl_middleware.orm.bindings import Binding, unique_attributes
+from acl_middleware.orm.bindings import Binding
+from acl_middleware.orm.mappers import unique_attributes
 from acl_middleware.policy.requests import PathParameter
 
 _KEY_NAME: Final = re.compile(r"(?:(\w+)_)?(?:id|pk|key|uuid)")

@@ -27,6 +27,9 @@ _INTRODUCTION: Final = """\
 #   { action = "edit", object = "article:{id}" }      those of them who also hold, on the object, what it requires
 #
 # Grant an action here, with allow = ["authenticated"], or in the store, with `acl grant-action`."""
+_READERS: Final = """\
+# So far only a row's owner holds anything on it. To let others read, give a role that grants "read" from a column,
+# as in roles={"reader": Post.published}, or open all rows that have no parent: acl grant everyone read site"""
 _ROLES: Final = {
     "owner": '{ grants = ["read", "write", "delete"] }',
     "superuser": "{ root = true }",
@@ -67,6 +70,7 @@ def starter_policy(policy: Policy, coverage: Sequence[Coverage], views: Views, m
     text = [_INTRODUCTION]
     if bindings:
         text += ["#", "# Tell the ACL of these models in your code:", "#", *(f"#   {printable(b)}" for b in bindings)]
+        text += ["#", _READERS]
     if roles:
         text += ["", "[roles]", *_commented(roles)]
     for controller, declared in sorted(guesser.actions.items()):
