@@ -74,7 +74,8 @@ class ACL(Verbs[None]):
 
     def check(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
         """Decide whether a user (None: the anonymous visitor) may do an action on an object."""
-        return finish(self._checker.check(self._checker.blocking("acl.aio.check"), user, action, obj, options))
+        decision = self._checker.ask(self._checker.blocking("acl.aio.check"), user, action, obj, options)
+        return decision if isinstance(decision, Decision) else finish(decision)
 
     def require(self, user: User, action: str, obj: object = None, *, options: Options | None = None) -> Decision:
         """As `check`, but raise `AccessDenied` if the answer is no."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, Final, cast
 
 from acl_middleware.checks.hooks import Context, Hooks
@@ -20,7 +20,7 @@ from acl_middleware.checks.principal import (
     view_of,
 )
 from acl_middleware.database.database import Database, Source
-from acl_middleware.database.runners import BLOCKING, LoopRunner, Runner, finish, is_async
+from acl_middleware.database.runners import BLOCKING, LoopRunner, Runner, Soon, finish, is_async
 from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.engine.rules import Answers, HookNeeded, decide, decide_listed
@@ -41,6 +41,8 @@ Rule = Callable[[Facts, Action, Answers], Decision]
 
 _ROWS_AT_ONCE: Final = 5000
 """Each key is a parameter, and databases take only so many."""
+_NAMES: Final = 4096
+"""So many well-formed names of users, and of objects, are remembered. Checking one takes longer than deciding."""
 
 
 class Checker:
@@ -62,7 +64,8 @@ class Checker:
         self.loop_runner = LoopRunner(lambda: self.store.database.engine)
         self.object_name = self.bindings.name_of
         self._actions: dict[tuple[str, str], Action] = {}
-        """By the target's prefix (`article:`; empty for SITE and ROOT) and the action as it was asked."""
+        """By the target's controller and the action as it was asked."""
+        self._controller_of = lru_cache(_NAMES)(policy.controller_of)
 
     @property
     def store(self) -> Store:
@@ -95,7 +98,11 @@ class Checker:
         return (store := self.store_if_any()) is not None and store.database.is_async
 
     def blocking(self, instead: str) -> Runner:
-        if self.is_async:
+        try:
+            is_async = (self.override or self.find_store()).database.is_async  # `self.is_async`, in two calls less
+        except StoreError:
+            is_async = False
+        if is_async:
             raise InvalidInputError(
                 f"This ACL runs on an async engine, so a blocking call cannot work: await {instead}()."
             )
@@ -131,14 +138,14 @@ class Checker:
         return self.bindings.user_id(user)
 
     def claim(self, user: object) -> Claim:
-        if type(user) is not str:
-            if isinstance(user, Principal):
-                return self.row_model.believed(state_of(user).claim())
-            if user is None or isinstance(user, Identity):
-                return self.row_model.believed(claim_of(user))
-            if (user := None if is_signed_out(user) else self.bindings.party_of(user)) is None:
-                return None
-        return parse_party(user, ("user",), what="caller (None is the anonymous visitor)")
+        if type(user) is str:
+            return _known_user(user)
+        if isinstance(user, Principal):
+            return self.row_model.believed(state_of(user).claim())
+        if user is None or isinstance(user, Identity):
+            return self.row_model.believed(claim_of(user))
+        party = None if is_signed_out(user) else self.bindings.party_of(user)
+        return None if party is None else _user(party)
 
     def actor(self, given: object) -> str | None:
         """Whom the history names."""
@@ -153,10 +160,17 @@ class Checker:
         return known_principal(self, user.removeprefix("user:") if isinstance(user, str) else user)
 
     async def read(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> Sequence[Facts]:
+        found = self._look(runner, claim, targets)
+        return found if isinstance(found, list) else await found
+
+    def _look(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> Soon[list[Facts]]:
         """The one way to facts. Those that rest on rows are new each time, so no decision on them is kept."""
+        if self.row_model.in_use:
+            return self._read_with_rows(runner, claim, targets)
+        return (self.override or self.find_store()).cache.look(runner, claim, targets)
+
+    async def _read_with_rows(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> list[Facts]:
         model, cache = self.row_model, self.store.cache
-        if not model.in_use:
-            return await cache.facts(runner, claim, targets)
         found: dict[str, Facts] = {}
         for batch in batches(filter(model.reads_rows, targets), _ROWS_AT_ONCE):
             rows = RowFacts(model, claim, batch)
@@ -168,9 +182,9 @@ class Checker:
         return [found[target] for target in targets]
 
     def action_on(self, action: str, target: str, *, named: bool = True) -> Action:
-        key = target[: target.find(":") + 1], action
+        key = self._controller_of(target), action  # which also refuses a malformed name
         if type(action) is not str or (found := self._actions.get(key)) is None:
-            found = self._actions[key] = self.policy.action(action, self.policy.controller_of(target))
+            found = self._actions[key] = self.policy.action(action, key[0])
         if not named and found.requires:
             raise InvalidInputError(
                 f"{found.qualified!r} requires {' and '.join(found.requires)} on an object, so name the object."
@@ -178,10 +192,17 @@ class Checker:
         return found
 
     async def check(self, runner: Runner, user: object, action: str, obj: object, options: Options | None) -> Decision:
-        claim, target = self.claim(user), SITE if obj is None else self.object_name(obj)
+        decision = self.ask(runner, user, action, obj, options)
+        return decision if isinstance(decision, Decision) else await decision
+
+    def ask(self, runner: Runner, user: object, action: str, obj: object, options: Options | None) -> Soon[Decision]:
+        claim, target = self.claim(user), obj if type(obj) is str else SITE if obj is None else self.object_name(obj)
         asked = self.action_on(action, target, named=obj is not None)
-        asking = Asking(self, runner, user, options, {target: obj})
-        return await asking.decide((await self.read(runner, claim, (target,)))[0], asked)
+        if options is not None:
+            checked_options(options)
+        found = self._look(runner, claim, (target,))
+        made: Any = found[0].decisions.get(asked) if isinstance(found, list) else None
+        return Asking(self, runner, user, options, {target: obj}).decide_one(found, asked) if made is None else made
 
     async def check_many(
         self, runner: Runner, user: object, action: str, objs: Iterable[object], options: Options | None
@@ -225,6 +246,13 @@ class Checker:
         return await runner.io(self.rows.find, self.store.database, controller, column, str(value))
 
 
+def _user(party: object) -> str:
+    return parse_party(party, ("user",), what="caller (None is the anonymous visitor)")
+
+
+_known_user: Final = lru_cache(_NAMES)(_user)
+
+
 def _unconnected() -> Store:
     raise StoreError("This ACL has no database yet. Give it one with acl.connect(database).")
 
@@ -243,6 +271,9 @@ class Asking:
         self._options = options if options is None else checked_options(options)
         self._given = given
         self._rows: dict[str, Any] | None = None
+
+    async def decide_one(self, found: Soon[list[Facts]], action: Action) -> Decision:
+        return await self.decide((found if isinstance(found, list) else await found)[0], action)
 
     async def decide(self, facts: Facts, action: Action, rule: Rule = decide) -> Decision:
         # The engine is pure, so what it says without a hook holds for as long as these facts are used.

@@ -17,7 +17,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, Final, TypeVar
+from typing import Any, Final, TypeAlias, TypeVar
 
 from sqlalchemy import Engine
 from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
@@ -25,6 +25,8 @@ from sqlalchemy.util.concurrency import await_only, greenlet_spawn, in_greenlet
 from acl_middleware.errors import PolicyError
 
 T = TypeVar("T")
+Soon: TypeAlias = T | Coroutine[Any, Any, T]
+"""A result, or if it must be waited for, the coroutine that gives it. Making one costs more than a cached check."""
 
 QUEUED_AT: Final[ContextVar[float | None]] = ContextVar("acl_queued_at", default=None)
 """When the work in this thread began to wait for the thread, on the monotonic clock."""

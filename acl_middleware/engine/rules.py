@@ -82,7 +82,8 @@ def assignments_held(facts: Facts) -> list[Assignment]:
     caller, declared = facts.caller, facts.policy.roles
     assigned: list[Assignment] = []
     for node in facts.lineage:
-        assigned += node.from_rows
+        if node.from_rows:
+            assigned += node.from_rows
         if node.assignments:
             for party in sorted(node.assignments.keys() & caller.parties.keys()):
                 assigned += node.assignments[party]
@@ -118,9 +119,10 @@ def entries_held(facts: Facts, parties: Set[str]) -> tuple[list[Entry], list[Ent
     in_reach = True
     carried = carried_entries(facts) if facts.policy.carrying_roles else {}
     for node in facts.lineage:
-        entries: Sequence[Entry] = carried.get(node.name, ())
-        if node.entries and not parties.isdisjoint(node.entries.keys()):
-            entries = [*entries, *(e for party in sorted(node.entries.keys() & parties) for e in node.entries[party])]
+        entries: Sequence[Entry] = carried.get(node.name, ()) if carried else ()
+        if node.entries and (named := node.entries.keys() & parties):
+            for party in sorted(named):
+                entries = (*entries, *node.entries[party])
         for entry in entries:
             if entry.denied:
                 denies.append(entry)

@@ -17,7 +17,7 @@ import asyncio
 import math
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
@@ -29,7 +29,7 @@ from sqlalchemy import TextClause
 
 from acl_middleware.database.database import Database, too_slow
 from acl_middleware.database.dialects import packed
-from acl_middleware.database.runners import Runner
+from acl_middleware.database.runners import Runner, Soon
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.errors import StoreError
 from acl_middleware.limits import TREE_DEPTH
@@ -91,6 +91,10 @@ class Cache:
         self._polls: dict[tuple[int, bool], _Poll] = {}
 
     async def facts(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> list[Facts]:
+        found = self.look(runner, claim, targets)
+        return found if isinstance(found, list) else await found
+
+    def look(self, runner: Runner, claim: Claim, targets: Sequence[str]) -> Soon[list[Facts]]:
         """Facts of one state, no older than any write that returned before this call. At most two queries."""
         asked = clock()
         with self._lock:
@@ -106,24 +110,12 @@ class Cache:
             reading = runner.io(self._read, claim, targets, seconds, True)
         else:
             return found
-        if not runner.on_loop:
-            return await reading
-        try:
-            async with asyncio.timeout(seconds):
-                return await reading
-        except TimeoutError:
-            raise too_slow(seconds) from None
+        return _within(seconds, reading) if runner.on_loop else reading
 
     async def facts_beside(self, runner: Runner, rider: Rider) -> list[Facts]:
         """The stored facts that a rider needs, of the very revision that came with its rows. No lease applies."""
-        seconds = self._database.timeout
-        if not runner.on_loop:
-            return self._read_beside(rider, seconds)
-        try:
-            async with asyncio.timeout(seconds):
-                return await runner.io(self._read_beside, rider, seconds)
-        except TimeoutError:
-            raise too_slow(seconds) from None
+        reading = runner.io(self._read_beside, rider, self._database.timeout)
+        return await (_within(self._database.timeout, reading) if runner.on_loop else reading)
 
     def _read_beside(self, rider: Rider, seconds: float) -> list[Facts]:
         for done in range(ROUNDS):
@@ -269,15 +261,15 @@ class Cache:
     def _gather(self, claim: Claim, targets: Sequence[str]) -> list[Facts] | None:
         """The one look into what is held."""
         held = self._held
-        if time() >= held.next_expiry:
+        if held.next_expiry != math.inf and time() >= held.next_expiry:
             held.drop_expired(instants.now())
         found = []
         for target in targets:
             if (facts := held.facts_about(claim, target)) is None:
-                made = self._assemble(self._permissions, held.callers.get(claim), (target,), held.nodes, {})
-                if made is None:
+                caller, node, permissions = held.callers.get(claim), held.nodes.get(target), self._permissions
+                if not (caller and node and permissions and (lineage := _lineage(node, held.nodes, held.nodes))):
                     return None
-                held.keep_facts(claim, facts := made[0])
+                held.keep_facts(claim, facts := Facts(self._policy, permissions, caller, target, lineage, "", {}))
             found.append(facts)
         return found
 
@@ -300,6 +292,14 @@ class Cache:
         return found
 
 
+async def _within(seconds: float, reading: Awaitable[list[Facts]]) -> list[Facts]:
+    try:
+        async with asyncio.timeout(seconds):
+            return await reading
+    except TimeoutError:
+        raise too_slow(seconds) from None
+
+
 def unsettled() -> StoreError:
     return StoreError("The rows that a check needs kept changing while it read them, or the stored tree is broken.")
 
@@ -315,11 +315,9 @@ def _lineage(
     if not node.known:
         return []
     lineage = [node]
-    for _ in range(TREE_DEPTH + 1):
-        if node.parent is None:
-            return lineage
-        above = nodes.get(node.parent) or more.get(node.parent)
-        if above is None or not above.known:
+    while (parent := node.parent) is not None:
+        above = nodes.get(parent) or more.get(parent)
+        if above is None or not above.known or len(lineage) > TREE_DEPTH:
             return None
         lineage.append(node := above)
-    return None
+    return lineage

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import count
 from operator import attrgetter
@@ -26,7 +26,6 @@ _HEAVY_COUNT: Final = 64
 @dataclass(slots=True)
 class _Assembled:
     facts: Facts
-    rests_on: Sequence[Held]
     losses: int
     """`Memory.losses` when all that it rests on was last seen to be held."""
 
@@ -71,7 +70,8 @@ class Memory:
         if (found := self.assembled.get((claim, target))) is None:
             return None
         if found.losses != self.losses:
-            if not all(part.held for part in found.rests_on):
+            parts: Any = found.facts.caller, *found.facts.lineage
+            if not all(part.held for part in parts):
                 return None
             found.losses = self.losses
         return found.facts
@@ -80,8 +80,7 @@ class Memory:
         """For facts that were just put together from what is held."""
         if len(self.assembled) >= self._size // 8:
             self.assembled.clear()
-        parts: Any = facts.caller, *(facts.lineage or [self.nodes[facts.target]])
-        self.assembled[claim, facts.target] = _Assembled(facts, parts, self.losses)
+        self.assembled[claim, facts.target] = _Assembled(facts, self.losses)
 
     def keep_nodes(self, nodes: Iterable[CachedNode]) -> None:
         for node in nodes:
