@@ -3,36 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Final
-
-from sqlalchemy import ColumnElement
+from functools import cache
+from typing import Final
 
 from acl_middleware.engine.decision import AccessDenied
-from acl_middleware.engine.facts import Claim, Facts
+from acl_middleware.engine.facts import Facts
 from acl_middleware.engine.rules import permissions_held, roles_held, root_role
 from acl_middleware.http.authorizer import plain_decision
 from acl_middleware.names import ANY_CONTROLLER, EVERYONE
-from acl_middleware.orm.filter import Allowed
-from acl_middleware.orm.row_model import RowModel
 from acl_middleware.policy.model import Action, Declaration
 
 ADMIN: Final = "admin"
 
-# The object tier alone: everyone passes the action tier, and no stored deny can be spelled "::".
-_MANAGE: Final = Action(
-    controller=ANY_CONTROLLER,
-    name="",
-    qualified="::",
-    spellings=("::",),
-    declarations=(Declaration(ANY_CONTROLLER, "", allow=(EVERYONE,)),),
-    requires=(ADMIN,),
-    template=False,
-    title="",
-    cache=True,
-)
 
-
-def rules(facts: Facts) -> bool:
+def holds_root_role(facts: Facts) -> bool:
     """Whether the caller holds a root role at the target."""
     return bool(facts.lineage) and root_role(facts, roles_held(facts)) is not None
 
@@ -41,9 +25,13 @@ def manages(facts: Facts) -> bool:
     return ADMIN in permissions_held(facts)
 
 
-def managed(model: RowModel, claim: Claim, object_id: ColumnElement[Any]) -> ColumnElement[bool]:
-    """`manages`, as a condition on rows."""
-    return Allowed(model, claim, _MANAGE, [object_id], None, {})
+@cache
+def managing_action(controller: str) -> Action:
+    """`manages`, for lists: everyone passes its action tier, and no stored deny can be spelled "::"."""
+    open_to_all = Declaration(ANY_CONTROLLER, "", allow=(EVERYONE,))
+    return Action(
+        controller, "", "::", ("::",), (open_to_all,), requires=(ADMIN,), template=False, title="", cache=True
+    )
 
 
 def at_ancestor(facts: Facts, distance: int) -> Facts:
@@ -53,6 +41,13 @@ def at_ancestor(facts: Facts, distance: int) -> Facts:
 def managed_lineage(facts: Facts) -> list[str]:
     """The target and those of its ancestors that the caller may see, nearest first."""
     return [node.name for distance, node in enumerate(facts.lineage) if manages(at_ancestor(facts, distance))]
+
+
+def named_parties(facts: Facts) -> set[str]:
+    """The caller, and whoever has a grant, a deny or a role on the part of the lineage that the caller may see."""
+    visible = managed_lineage(facts)
+    named = (party for node in facts.lineage if node.name in visible for party in (*node.entries, *node.assignments))
+    return {*named, *filter(None, [facts.caller.user])}
 
 
 def refusal(reason: str) -> AccessDenied:

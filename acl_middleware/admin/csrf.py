@@ -12,20 +12,20 @@ import secrets
 
 from werkzeug.http import parse_cookie
 
-from acl_middleware.admin.exchange import Call
+from acl_middleware.admin.messages import HttpRequest
 
 
 class Csrf:
-    def __init__(self, call: Call, user: str) -> None:
-        self._call = call
+    def __init__(self, request: HttpRequest, user: str) -> None:
+        self._request = request
         self._user = user
-        name = "__Host-acl_csrf" if call.secure else "acl_csrf"
-        self._key = parse_cookie(call.headers.get("cookie")).get(name, "")
+        name = "__Host-acl_csrf" if request.secure else "acl_csrf"
+        self._key = parse_cookie(request.headers.get("cookie")).get(name, "")
         self.headers: dict[str, str] = {}
         """What an answer that carries a token must add."""
         if not re.fullmatch("[0-9a-f]{64}", self._key):
             self._key = secrets.token_hex(32)
-            secure = "; Secure" if call.secure else ""
+            secure = "; Secure" if request.secure else ""
             self.headers["Set-Cookie"] = f"{name}={self._key}; Path=/; HttpOnly; SameSite=Lax{secure}"
 
     def token(self) -> str:
@@ -36,7 +36,7 @@ class Csrf:
         return hmac.compare_digest(token.encode(), self._signed(token.partition(".")[0]).encode())
 
     def is_same_origin(self) -> bool:
-        header = self._call.headers.get
+        header = self._request.headers.get
         if site := header("sec-fetch-site"):
             return site == "same-origin"
         # Browsers send that header only over HTTPS and to localhost.

@@ -9,37 +9,23 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Final, Literal, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from sqlalchemy import Select
 
-from acl_middleware.admin.exchange import Fields
-from acl_middleware.admin.queries import containing
-from acl_middleware.admin.visit import Listing, Visit
+from acl_middleware.admin.delegation import Cell as Cell
+from acl_middleware.admin.delegation import Effect
+from acl_middleware.admin.messages import Fields
+from acl_middleware.admin.request import AdminRequest, Listing
 from acl_middleware.errors import ConflictError, InvalidInputError
+from acl_middleware.management.ordering import following, natural
 from acl_middleware.names import key_problem, quoted
 from acl_middleware.policy.permissions import BUILT_IN, FULL, Permissions
-from acl_middleware.store import instants
 
 COLUMNS: Final = 16
 """Columns in one page of a matrix."""
 INHERITED: Final = 300
 """Inherited entries shown at once."""
-
-Effect = Literal["", "grant", "deny"]
-
-
-class Cell(NamedTuple):
-    effect: Effect = ""
-    expires: int | None = None
-
-    @classmethod
-    def stored(cls, values: Sequence[Any] | None) -> Cell:
-        """From a stored row's `denied` and `expires`."""
-        if values is None or (values[1] is not None and values[1] <= instants.now()):
-            return cls()
-        return cls("deny" if values[0] else "grant", values[1])
-
 
 EMPTY: Final = Cell()
 GRANTED: Final = Cell("grant")
@@ -79,7 +65,7 @@ class Inherited(NamedTuple):
 
 @dataclass
 class Matrix:
-    visit: Visit
+    request: AdminRequest
     all_columns: Sequence[Column]
     own: Cells
     listing: Listing
@@ -90,16 +76,16 @@ class Matrix:
 
     def __post_init__(self) -> None:
         # A form that was not saved is shown again with its changes, against what is stored now.
-        typed = self.visit.form.typed("row")
+        typed = self.request.form.typed("row")
         self.new_row = "" if typed in self.own else typed
         moved = typed if typed in self.own else ""
-        self._pending = {(edit.row or moved, edit.column): edit.effect for edit in _sent(self.visit.form)}
-        self.rows = sorted({*self.own, *(row for row, _ in self._pending if row)})
-        self.start = min(self.visit.query.number("column"), max(len(self.all_columns) - 1, 0))
+        self._pending = {(edit.row or moved, edit.column): edit.effect for edit in _sent(self.request.form)}
+        self.rows = sorted({*self.own, *(row for row, _ in self._pending if row)}, key=natural)
+        self.start = min(self.request.query.number("column"), max(len(self.all_columns) - 1, 0))
         self.columns = self.all_columns[self.start : self.start + COLUMNS]
-        self.earlier = self.visit.here(column=max(self.start - COLUMNS, 0)) if self.start else None
+        self.earlier = self.request.here(column=max(self.start - COLUMNS, 0)) if self.start else None
         more = self.start + COLUMNS < len(self.all_columns)
-        self.later = self.visit.here(column=self.start + COLUMNS) if more else None
+        self.later = self.request.here(column=self.start + COLUMNS) if more else None
 
     def cell(self, row: str, column: str) -> Cell:
         return self.own.get(row, {}).get(column, EMPTY)
@@ -125,23 +111,27 @@ def permission_columns(permissions: Permissions, stored: Iterable[str] = ()) -> 
     return [*(Column(name, name) for name in names), *(Column(name, name, "not declared") for name in dropped)]
 
 
-async def stored_page(visit: Visit, entries: Select[Any]) -> tuple[Cells, Listing]:
+async def stored_page(request: AdminRequest, entries: Select[Any]) -> tuple[Cells, Listing]:
     """One page of rows, from a query for the row, the column, `denied` and `expires`."""
     key = entries.selected_columns[0]
-    found = entries.with_only_columns(key).where(containing(key, visit.query.typed("find"))).distinct()
-    listing = await visit.listing(found, key, "rows")
-    wanted = {row[0] for row in listing.rows} | _edited_rows(visit.form)
+    found = (
+        entries.with_only_columns(key)
+        .where(await request.catalog.matching(key, request.query.typed("find")))
+        .group_by(key)
+    )
+    listing = await request.listing(found, key, "rows")
+    wanted = {row[0] for row in listing.rows} | _edited_rows(request.form)
     cells: Cells = {}
-    for row, column, *values in await visit.rows(entries.where(key.in_(wanted))):
+    for row, column, *values in await request.rows(entries.where(key.in_(wanted))):
         cells.setdefault(row, {})[column] = Cell.stored(values)
     return cells, listing
 
 
-def page_of(visit: Visit, lists: Mapping[str, Iterable[str]]) -> tuple[Cells, Listing]:
+def page_of(request: AdminRequest, lists: Mapping[str, Iterable[str]]) -> tuple[Cells, Listing]:
     """One page of rows, from each row's list of the columns that are on."""
-    find, after = visit.query.typed("find").casefold(), visit.query["rows"]
-    listing = visit.paged(sorted(row for row in lists if row > after and find in row.casefold()), "rows", str)
-    wanted = (set(listing.rows) | _edited_rows(visit.form)) & lists.keys()
+    find, after = request.query.typed("find").casefold(), request.query["rows"]
+    listing = request.paged(following((row for row in lists if find in row.casefold()), after), "rows", str)
+    wanted = (set(listing.rows) | _edited_rows(request.form)) & lists.keys()
     return {row: dict.fromkeys(lists[row], GRANTED) for row in wanted}, listing
 
 
@@ -150,7 +140,17 @@ def inherited_rows(entries: Iterable[Sequence[Any]], address: Callable[[str], st
     found: dict[tuple[str, str], dict[str, Cell]] = {}
     for source, row, column, *values in entries:
         found.setdefault((source, row), {})[column] = Cell.stored(values)
-    return [Inherited(row, source, address(source), cells) for (source, row), cells in found.items()]
+    sources = list(dict.fromkeys(source for source, _ in found))
+    return [
+        Inherited(row, source, address(source), found[source, row])
+        for source, row in sorted(found, key=lambda key: (sources.index(key[0]), natural(key[1])))
+    ]
+
+
+def party_edits(request: AdminRequest) -> list[Edit]:
+    """Of a matrix whose rows are parties."""
+    request.form = request.form.replaced("row", request.party("row"))
+    return edits_of(request.form)
 
 
 def edits_of(form: Fields) -> list[Edit]:

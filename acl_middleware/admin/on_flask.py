@@ -6,7 +6,7 @@ from typing import Any
 
 from flask import Response, request
 
-from acl_middleware.admin.exchange import MAX_FORM, Call, Fields
+from acl_middleware.admin.messages import MAX_FORM, Fields, HttpRequest
 from acl_middleware.admin.site import Site
 from acl_middleware.database.runners import BLOCKING, finish
 from acl_middleware.http import guard
@@ -16,7 +16,7 @@ from acl_middleware.http.request.incoming import PRINCIPAL_KEY
 def mount(app: Any, site: Site, path: str) -> None:
     @guard("authenticated")
     def acl_admin(page: str = "") -> Response:
-        call = Call(request.method, page, request.query_string, request.headers, request.is_secure, _read_form)
+        call = HttpRequest(request.method, page, request.query_string, request.headers, request.is_secure, _read_form)
         answer = finish(site.answer(BLOCKING, request.environ[PRINCIPAL_KEY], call))
         return Response(answer.body, answer.status, answer.headers)
 

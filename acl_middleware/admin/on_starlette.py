@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 from starlette.routing import Route
 
-from acl_middleware.admin.exchange import MAX_FORM, Call, Fields
+from acl_middleware.admin.messages import MAX_FORM, Fields, HttpRequest
 from acl_middleware.admin.site import Site
 from acl_middleware.http import guard
 from acl_middleware.http.request.incoming import PRINCIPAL_KEY
@@ -20,7 +20,9 @@ def mount(app: Any, site: Site, path: str) -> None:
     @guard("authenticated")
     async def acl_admin(request: Request) -> Response:
         page, query = request.path_params.get("page", ""), request.scope["query_string"]
-        call = Call(request.method, page, query, request.headers, request.url.is_secure, partial(_read_form, request))
+        call = HttpRequest(
+            request.method, page, query, request.headers, request.url.is_secure, partial(_read_form, request)
+        )
         answer = await site.answer(site.checker.loop_runner, request.scope[PRINCIPAL_KEY], call)
         return Response(answer.body, answer.status, answer.headers)
 

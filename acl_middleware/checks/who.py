@@ -10,9 +10,10 @@ from acl_middleware.checks.checker import Asking, Checker
 from acl_middleware.checks.lists import hooks_of
 from acl_middleware.checks.principal import Identity, Options
 from acl_middleware.database.runners import Runner
+from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.errors import ACLError
-from acl_middleware.names import SITE
+from acl_middleware.names import ANONYMOUS, AUTHENTICATED, SITE
 from acl_middleware.orm.row_facts import RowFacts, possible_holders
 from acl_middleware.store.listing.audience import Audience
 
@@ -32,6 +33,15 @@ class Who:
 
 
 async def who(checker: Checker, runner: Runner, action: str, obj: object, options: Options | None) -> Who:
+    allowed = await allowed_parties(checker, runner, action, obj, options)
+    users, groups = ([party for party in allowed if party.startswith(kind)] for kind in ("user:", "group:"))
+    return Who(users, AUTHENTICATED in allowed, ANONYMOUS in allowed, groups)
+
+
+async def allowed_parties(
+    checker: Checker, runner: Runner, action: str, obj: object, options: Options | None
+) -> dict[str, Decision]:
+    """Each with the decision for it. `authenticated` stands for a stranger, and a group for a stranger in it."""
     target = SITE if obj is None else checker.object_name(obj)
     asked = checker.action_on(action, target, named=obj is not None)
     asking = Asking(checker, runner, None, options, {target: obj})
@@ -46,22 +56,22 @@ async def who(checker: Checker, runner: Runner, action: str, obj: object, option
     def facts(claim: Claim) -> Facts:
         return rows.facts(audience.permissions, audience.caller(claim), audience.lineages, target)
 
-    async def allows(user: str | None) -> bool:
+    async def allows(user: str | None) -> Decision:
         asking.user = user
         if reads_rows and not model.users:  # only a users' model lets one query try the rules on everybody
-            return bool(await asking.decide((await checker.read(runner, user, [target]))[0], asked))
-        return bool(await asking.decide(facts(rows.claim_of(user) if reads_rows else user), asked))
+            return await asking.decide((await checker.read(runner, user, [target]))[0], asked)
+        return await asking.decide(facts(rows.claim_of(user) if reads_rows else user), asked)
 
-    async def allows_stranger(*groups: str) -> bool:
+    async def allows_stranger(*groups: str) -> Decision | None:
         try:
             if not groups:
                 return await allows(stranger)
             asking.user = Identity(stranger.removeprefix("user:"), [group.removeprefix("group:") for group in groups])
-            return bool(await asking.decide(facts(checker.claim(asking.user)), asked))
+            return await asking.decide(facts(checker.claim(asking.user)), asked)
         except ACLError:
             raise
         except Exception:  # a hook that fails for a user whom the application does not know lets no such user in
-            return False
+            return None
 
     # Unless a hook or a crowd lets strangers in, only the users that something leads to need to be read.
     everybody = bool(hooks_of(checker.policy, asked))
@@ -73,14 +83,14 @@ async def who(checker: Checker, runner: Runner, action: str, obj: object, option
         audience = await read(True)
         users = sorted({*audience.users, *named})
         stranger = _stranger(users)
-    allowed = []
+    decisions: dict[str, Decision | None] = {}
     for position, user in enumerate(users, 1):
-        if await allows(user):
-            allowed.append(user)
+        decisions[user] = await allows(user) or None
         if runner.on_loop and position % 200 == 0:
             await runner.sleep(0)
-    groups = [group for group in audience.groups if await allows_stranger(group)]
-    return Who(allowed, await allows_stranger(), await allows(None), groups)
+    decisions |= {group: await allows_stranger(group) for group in audience.groups}
+    decisions |= {AUTHENTICATED: await allows_stranger(), ANONYMOUS: await allows(None)}
+    return {party: decision for party, decision in decisions.items() if decision}
 
 
 def _stranger(known: Sequence[str]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
@@ -13,14 +12,20 @@ from sqlalchemy import event
 
 from acl_middleware.acl import ACL, checker_of
 from acl_middleware.checks.principal import Identity, Options, known_principal
+from acl_middleware.checks.who import Who
 from acl_middleware.cli.failures import FINDINGS
+from acl_middleware.cli.hints import as_commands
 from acl_middleware.cli.options import hook_options_option, json_option, with_project
-from acl_middleware.cli.output import note, say, say_json, say_table
-from acl_middleware.cli.project import Project
+from acl_middleware.cli.output import note, say, say_json
+from acl_middleware.cli.project import Calls, Project
+from acl_middleware.cli.showing import known
 from acl_middleware.engine.decision import AccessDenied, Decision
+from acl_middleware.errors import UnknownObjectError
 from acl_middleware.http.authorizer import plain_decision
 from acl_middleware.http.inspection import decide_request, policy_guard
-from acl_middleware.names import ANONYMOUS, parse_party
+from acl_middleware.management.catalog import Catalog
+from acl_middleware.management.ordering import natural
+from acl_middleware.names import ANONYMOUS, SITE, parse_party
 
 _NO_HANDLER = "no handler would run, as the framework answers by itself: not found, wrong method or a redirect."
 
@@ -78,7 +83,7 @@ def check(
         say_json({"allowed": decision.allowed, "stage": decision.stage, "explanation": decision.explain(), **about})
     else:
         for line in decision.explain().split("\n"):
-            say(line)
+            say(as_commands(line))
         if about.get("status") and acl.policy.mode == "report":
             say(f"The answer would be {about['status']}, but the policy is in report mode and lets it through.")
         elif about.get("status"):
@@ -94,12 +99,27 @@ def check(
 @with_project
 def who(project: Project, action: str, obj: str | None, options: Options | None, as_json: bool) -> None:
     """List who is allowed an action on an object."""
-    found = project.run(project.acl(), lambda calls: calls.who(action, obj, options=options), hooks=True)
+    acl = project.acl()
+
+    async def ask(calls: Calls) -> tuple[Who, dict[str, str], str]:
+        catalog = Catalog(checker_of(acl), calls.runner)
+        found = await calls.who(action, obj, options=options)
+        try:
+            await known(catalog, obj or SITE)
+        except UnknownObjectError as error:
+            return found, {}, as_commands(str(error))
+        return found, await catalog.labels(found.users), ""
+
+    found, labels, unknown = project.run(acl, ask, hooks=True)
     if as_json:
-        say_json({"users": found.users, "others": found.others, "anonymous": found.anonymous})
+        answer = {"users": found.users, "others": found.others, "anonymous": found.anonymous}
+        say_json(answer | {"groups": found.groups, "labels": labels, "unknown_object": bool(unknown)})
         return
-    lines = [*found.users, *["(signed-in users whom the store does not know)"] * found.others]
-    _say_list([*lines, *[ANONYMOUS] * found.anonymous], "Nobody.")
+    users = [f"{user}  ({labels[user]})" if user in labels else user for user in sorted(found.users, key=natural)]
+    lines = [*users, *["(signed-in users whom the store does not know)"] * found.others]
+    _say_list([*lines, *[ANONYMOUS] * found.anonymous], f"Nobody: {unknown}" if unknown else "Nobody.")
+    if found.groups:  # beside the list, which scripts read as users
+        note(f"Groups whose members are allowed: {', '.join(sorted(found.groups, key=natural))}")
 
 
 @click.command()
@@ -139,40 +159,6 @@ def objects(
         _say_list(found, "No objects.")
 
 
-@click.command()
-@click.argument("obj", metavar="[OBJECT]", required=False)
-@click.option("--party", metavar="PARTY", help="Only changes to this user, group or role.")
-@click.option("--limit", type=click.IntRange(min=0), default=100, show_default=True, metavar="N", help="How many.")
-@click.option("--before", type=click.IntRange(min=0), metavar="ID", help="Start before this one, for the next page.")
-@json_option
-@with_project
-def history(
-    project: Project, obj: str | None, party: str | None, limit: int, before: int | None, as_json: bool
-) -> None:
-    """List who changed what and when, newest first."""
-    acl = project.acl(needs_policy=obj is not None)
-    entries = project.run(acl, lambda calls: calls.history(obj, party=party, limit=limit, before=before))
-    if as_json:
-        fields = ("actor", "verb", "party", "object", "details")
-        lines = [
-            {"id": e.id, "time": e.time.isoformat()} | {name: getattr(e, name) for name in fields} for e in entries
-        ]
-        say_json({"history": lines})
-    elif not entries:
-        note("No changes.")
-    else:
-        rows = [
-            [
-                str(entry.id),
-                f"{entry.time:%Y-%m-%d %H:%M:%S}",
-                *(cell or "-" for cell in (entry.actor, entry.verb, entry.party, entry.object)),
-                " ".join(f"{key}={_plain(value)}" for key, value in entry.details.items()),
-            ]
-            for entry in entries
-        ]
-        say_table(["ID", "TIME (UTC)", "ACTOR", "VERB", "PARTY", "OBJECT", "DETAILS"], rows)
-
-
 def _identity(user: str, groups: Sequence[str], roles: Sequence[str]) -> str | Identity | None:
     if parse_party(user, ("user", ANONYMOUS), what="user") == ANONYMOUS:
         if groups or roles:
@@ -209,7 +195,3 @@ def _say_list(lines: Sequence[str], if_empty: str) -> None:
         say(line)
     if not lines:
         note(if_empty)
-
-
-def _plain(value: object) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, separators=(",", ":"))

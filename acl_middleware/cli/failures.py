@@ -11,6 +11,7 @@ from typing import Final
 
 import click
 
+from acl_middleware.cli.hints import as_commands
 from acl_middleware.errors import ACLError, PolicyError
 from acl_middleware.names import printable
 
@@ -24,7 +25,7 @@ _AS_PARAMETER: Final = re.compile(r"(?i)((?:password|passwd|pwd)=)[^&\s]+")
 
 
 class Failure(Exception):
-    """The command cannot do what it was asked."""
+    """The command cannot do what it was asked. Further arguments are lines below the first."""
 
 
 def report(error: Exception) -> int:
@@ -44,8 +45,10 @@ def report(error: Exception) -> int:
         _print([*"\n".join(usage).split("\n"), f"Error: {error.format_message()}"])
     elif isinstance(error, click.ClickException):
         _print([f"Error: {error.format_message()}"])
-    elif isinstance(error, Failure | ACLError):
-        _print([f"Error: {error}"])
+    elif isinstance(error, Failure):
+        _print([as_commands(f"  {line}" if position else f"Error: {line}") for position, line in enumerate(error.args)])
+    elif isinstance(error, ACLError):
+        _print([f"Error: {as_commands(str(error))}"])
     else:
         _print([f"Error: {unexpected(error)}"])
     return ERROR

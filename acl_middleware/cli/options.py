@@ -6,8 +6,8 @@ import getpass
 import json
 import re
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from datetime import UTC, datetime, timedelta
+from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import wraps
 from typing import Any, Final, TypeVar
 
@@ -15,6 +15,7 @@ import click
 
 from acl_middleware.checks.principal import actor_of
 from acl_middleware.cli.project import Project
+from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.store import instants
 
@@ -69,21 +70,42 @@ def _actor(context: click.Context, option: click.Parameter, value: str | None) -
     return actor_of(value)
 
 
-def _expires(context: click.Context, option: click.Parameter, value: str | None) -> datetime | None:
-    if value is None:
+def _timezone(context: click.Context, option: click.Parameter, value: str | None) -> tzinfo | None:
+    try:
+        return None if value is None else instants.zone_named(value)
+    except InvalidInputError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def moment_of(text: str, zone: tzinfo | None, flag: str, *, ago: bool = False) -> datetime:
+    """A date alone is the start of that day, as in a CSV file."""
+    try:
+        if span := re.fullmatch(r"([0-9]{1,5})([mhdw])", text):
+            length = timedelta(**{_UNITS[span[2]]: int(span[1])})
+            return datetime.now(UTC).replace(microsecond=0) + (-length if ago else length)
+        moment = datetime.fromisoformat(text)
+    except (ValueError, OverflowError):
+        raise click.BadParameter(
+            f"Expected a time with its zone, such as 2030-01-31T17:00Z, or a span such as 12h or 30d, "
+            f"not {quoted(text)}.",
+            param_hint=flag,
+        ) from None
+    if moment.tzinfo is None and zone is None:
+        raise click.BadParameter(
+            f"{quoted(text)} names no time zone. Add yours, as in --timezone Europe/Berlin, or set ACL_TIMEZONE. "
+            f"For UTC, type {flag} {moment:%Y-%m-%dT%H:%M}Z",
+            param_hint=flag,
+        )
+    return moment if moment.tzinfo else moment.replace(tzinfo=zone)
+
+
+def expiry_of(text: str | None, zone: tzinfo | None) -> datetime | None:
+    if text is None:
         return None
-    with suppress(ValueError):
-        if span := re.fullmatch(r"([0-9]{1,5})([mhdw])", value):
-            moment = datetime.now(UTC).replace(microsecond=0) + timedelta(**{_UNITS[span[2]]: int(span[1])})
-        else:
-            moment = datetime.fromisoformat(value)
-        if moment.tzinfo:
-            if problem := instants.already_past(moment, value):
-                raise click.BadParameter(problem)
-            return moment
-    raise click.BadParameter(
-        f"Expected a time with its zone, such as 2030-01-31T17:00Z, or a span such as 12h or 30d, not {quoted(value)}."
-    )
+    moment = moment_of(text, zone, "--expires")
+    if problem := instants.already_past(moment, text):
+        raise click.BadParameter(problem, param_hint="--expires")
+    return moment
 
 
 def _hook_options(context: click.Context, option: click.Parameter, value: str | None) -> dict[str, Any] | None:
@@ -108,9 +130,16 @@ actor_option: Final = click.option(
 expires_option: Final = click.option(
     "--expires",
     metavar="WHEN",
-    callback=_expires,
-    help="A time such as 2030-01-31T17:00Z, or minutes, hours, days or weeks from now: 90m, 12h, 30d, 2w.",
+    help="A time such as 2030-01-31T17:00Z, a date (its start), or a span from now: 90m, 12h, 30d, 2w.",
 )
+timezone_option: Final = click.option(
+    "--timezone",
+    metavar="ZONE",
+    envvar="ACL_TIMEZONE",
+    callback=_timezone,
+    help="The zone of times that name none, such as Europe/Berlin. [env: ACL_TIMEZONE]",
+)
+yes_option: Final = click.option("--yes", is_flag=True, help="Ask nothing, even on a terminal.")
 hook_options_option: Final = click.option(
     "--options", metavar="JSON", callback=_hook_options, help="The options that hooks receive."
 )

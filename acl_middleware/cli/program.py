@@ -9,14 +9,25 @@ from typing import Any, Final, NoReturn
 
 import click
 
-from acl_middleware.cli import asking, checking_policy, exporting, importing, starting, upkeep, writing
+from acl_middleware.cli import (
+    asking,
+    checking_policy,
+    exporting,
+    history,
+    importing,
+    showing,
+    starting,
+    upkeep,
+    writing,
+)
 from acl_middleware.cli.failures import report
 from acl_middleware.cli.options import place_options
 
 _SECTIONS: Final[dict[str, Sequence[click.Command]]] = {
     "The policy": [starting.init, checking_policy.routes, checking_policy.lint],
-    "Asking": [asking.check, asking.who, asking.objects, asking.history],
+    "Asking": [asking.check, asking.who, asking.objects, showing.show, showing.tree],
     "Changing the data": writing.COMMANDS,
+    "The history": [history.history, history.undo, history.prune_history],
     "The store": [upkeep.migrate, upkeep.sync, upkeep.set_lease, exporting.export, importing.import_],
 }
 

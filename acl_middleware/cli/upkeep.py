@@ -13,10 +13,10 @@ from acl_middleware.cli.options import actor_option, json_option, with_project
 from acl_middleware.cli.output import note, say, say_json
 from acl_middleware.cli.project import Calls, Project
 from acl_middleware.limits import LEASE
+from acl_middleware.management.changes import write
 from acl_middleware.orm.syncing import Additions, Syncer, SyncReport
 from acl_middleware.store.undeclared import Undeclared, read_undeclared
 from acl_middleware.store.writing.writer import Writer
-from acl_middleware.transfer.applying import write
 
 
 @click.command()
@@ -37,18 +37,21 @@ def migrate(project: Project) -> None:
 
 
 @click.command()
+@click.option("--remove-users", is_flag=True, help="Also remove all that is stored for users who have no row.")
 @click.option("--dry-run", is_flag=True, help="Change nothing, and exit with 1 if something would change.")
 @actor_option
 @json_option
 @with_project
-def sync(project: Project, dry_run: bool, actor: str | None, as_json: bool) -> int:
+def sync(project: Project, remove_users: bool, dry_run: bool, actor: str | None, as_json: bool) -> int:
     """Make the objects agree with the rows of the bound models."""
     acl = project.app_acl
-    if acl is None or not list(checker_of(acl).bindings):
+    if acl is None or not (list(checker_of(acl).bindings) or checker_of(acl).bindings.users):
         raise Failure("No model is bound. Name, with --app, an application that calls acl.bind.")
+    if remove_users and not checker_of(acl).bindings.users:
+        raise Failure("--remove-users needs an application that calls acl.bind_users.")
 
     def work(writer: Writer) -> SyncReport:
-        return Syncer(writer, checker_of(acl).bindings, Additions()).sync()
+        return Syncer(writer, checker_of(acl).bindings, Additions()).sync(remove_users=remove_users)
 
     with progress.clock("Syncing"):
         report = project.run(acl, lambda calls: write(calls.store, calls.runner, work, actor, dry_run=dry_run))
@@ -57,7 +60,12 @@ def sync(project: Project, dry_run: bool, actor: str | None, as_json: bool) -> i
     else:
         counts = f"{report.added:,} added, {report.moved:,} moved, {report.removed:,} removed"
         say(f"Dry run, nothing changed. Objects would be: {counts}." if dry_run else f"Objects: {counts}.")
-    return FINDINGS if dry_run and report else 0
+        if missing := ", ".join(report.missing_users):
+            if remove_users:
+                say(f"Users who have no row, and {'would be' if dry_run else 'were'} removed: {missing}")
+            else:
+                note(f"Warning: these users have no row, and --remove-users removes them: {missing}")
+    return FINDINGS if dry_run and (report or (remove_users and report.missing_users)) else 0
 
 
 @click.command("set-lease")

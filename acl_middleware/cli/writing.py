@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from datetime import datetime
+from datetime import datetime, tzinfo
 from functools import wraps
 from typing import Any, Final
 
 import click
 
 from acl_middleware.acl import checker_of
-from acl_middleware.cli.options import actor_option, expires_option, with_project
-from acl_middleware.cli.output import say
+from acl_middleware.cli.changing import change
+from acl_middleware.cli.options import (
+    actor_option,
+    expires_option,
+    expiry_of,
+    timezone_option,
+    with_project,
+    yes_option,
+)
 from acl_middleware.cli.project import Project
+from acl_middleware.management.changes import Drafts
 from acl_middleware.names import SITE, quoted
 from acl_middleware.store.verbs import Change
-from acl_middleware.transfer.applying import Drafts, apply_counting
 
 Draft = Callable[..., Change | list[Change]]
 
@@ -31,22 +38,27 @@ def _verb(usage: str, *extras: Callable[[Any], Any]) -> Callable[[Draft], Draft]
 
     def register(draft: Draft) -> Draft:
         @wraps(draft)
-        def run(project: Project, actor: str | None, **arguments: Any) -> None:
+        def run(
+            project: Project, actor: str | None, yes: bool, timezone: tzinfo | None = None, **arguments: Any
+        ) -> None:
+            if "expires" in arguments:
+                arguments["expires"] = expiry_of(arguments["expires"], timezone)
             acl = project.acl()
             drafted = draft(Drafts(checker_of(acl).bindings), **arguments)
             changes = drafted if isinstance(drafted, list) else [drafted]
-            store = checker_of(acl).store
-            made = project.run(
-                acl, lambda calls: store.write(calls.runner, lambda w: apply_counting(w, changes), actor)
+            typed = [arguments.get("party"), arguments.get("group"), *arguments.get("members", ())]
+            typed += [entry.rpartition("=")[0] for entry in arguments.get("entries", ())]
+            change(
+                project, acl, lambda w: w.apply(changes), actor=actor, yes=yes, zone=timezone, typed=filter(None, typed)
             )
-            # A mistyped user in `revoke` is no error, so this is the only sign of it.
-            say("Done." if made else "Nothing changed.")
 
         arguments = [
             click.argument("obj" if name == "OBJECT" else name.lower(), metavar=name) for name in usage.split()
         ]
         command: Any = with_project(run)
-        for decorate in reversed([*arguments, *extras, actor_option]):
+        for decorate in reversed(
+            [*arguments, *extras, *[timezone_option] * (expires_option in extras), yes_option, actor_option]
+        ):
             command = decorate(command)
         COMMANDS.append(click.command(draft.__name__.replace("_", "-"))(command))
         return draft
@@ -166,6 +178,18 @@ def define_role(drafts: Drafts, role: str, obj: str) -> Change:
 def remove_party(drafts: Drafts, party: str) -> Change:
     """Remove a party, with all that it holds and belongs to."""
     return drafts.remove_party(party)
+
+
+@_verb("PARTY NEW")
+def rename_party(drafts: Drafts, party: str, new: str) -> Change:
+    """Give a user, group or role another name, in all that is stored."""
+    return drafts.rename_party(party, new)
+
+
+@_verb("ACTION NEW")
+def rename_action(drafts: Drafts, action: str, new: str) -> Change:
+    """Carry an action's grants, denies and template over to its new name in the policy."""
+    return drafts.rename_action(action, new)
 
 
 @_verb(

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import time
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Final
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
@@ -37,3 +39,22 @@ def already_past(expiry: datetime, typed: str) -> str | None:
     if expiry > datetime.now(UTC):
         return None
     return f"The expiry {quoted(typed)} has already passed, so this would only erase what is stored, even a deny."
+
+
+def zone_named(zone: object) -> tzinfo:
+    try:
+        if isinstance(zone, str):
+            return UTC if zone.upper() == "UTC" else ZoneInfo(zone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        pass
+    if isinstance(zone, tzinfo):
+        return zone
+    raise InvalidInputError(f"Expected a zone such as UTC or Europe/Berlin, not {quoted(zone)}.")
+
+
+def spell(moment: int | datetime, zone: tzinfo) -> str:
+    """For people: to the minute, with its zone."""
+    moment = to_datetime(moment) if isinstance(moment, int) else moment
+    with suppress(OverflowError):  # the last instant has no time in an eastern zone
+        moment = moment.astimezone(zone)
+    return f"{moment:%Y-%m-%d %H:%M %Z}"

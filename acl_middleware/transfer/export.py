@@ -11,6 +11,7 @@ from typing import Any, Final
 
 from sqlalchemy import Connection, Select, and_, func, select, text
 
+from acl_middleware.database import galera
 from acl_middleware.database.database import Database
 from acl_middleware.database.failures import translated
 from acl_middleware.errors import StoreError
@@ -59,6 +60,7 @@ def _snapshot(database: Database) -> Iterator[Connection]:
         else:
             connection.execution_options(isolation_level="REPEATABLE READ")
         if connection.dialect.name in ("mysql", "mariadb"):
+            galera.catch_up(connection)
             # By default only the first 1,024 bytes of a text are sorted on.
             connection.exec_driver_sql("SET SESSION max_sort_length = 4096")
         yield connection

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from acl_middleware.database.runners import Runner
+from acl_middleware.management.changes import write
 from acl_middleware.store.store import Store
 from acl_middleware.store.undeclared import undeclared_names
 from acl_middleware.store.writing.writer import Writer
-from acl_middleware.transfer.applying import write
 from acl_middleware.transfer.restore import Restorer
 from acl_middleware.transfer.text_file import TextFile
 

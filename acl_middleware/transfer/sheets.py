@@ -1,4 +1,4 @@
-"""A table in a CSV file as a spreadsheet saves it: any common separator, a title above the header, empty rows."""
+"""A table as people save it: any common separator, a title above the header, empty rows."""
 
 from __future__ import annotations
 
@@ -12,6 +12,10 @@ from typing import Final
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import CROWDS, quoted, suggest
 from acl_middleware.transfer.text_file import TextFile
+from acl_middleware.transfer.workbooks import BadCell
+
+Source = TextFile | list[list[str]]
+"""A CSV file, or the cells of a workbook's sheet."""
 
 LONGEST_LINE: Final = 2**20
 _SEPARATORS: Final = ",;\t|"
@@ -24,41 +28,46 @@ _EDGES: Final = re.compile(r"\A[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\
 class Sheet:
     """No cell is dropped unseen: a column that is neither known nor `ignored` may be the one that limits a grant."""
 
-    def __init__(self, file: TextFile, known: Collection[str], ignored: Collection[str], *, verbatim: bool) -> None:
+    def __init__(self, file: Source, known: Collection[str], ignored: Collection[str], *, verbatim: bool) -> None:
         self._file = file
         self._verbatim = verbatim
         self._separator, self.header_row, self._header = self._find_header(known)
         self._ignored = {name.strip().casefold() for name in ignored}
-        self.columns = [name for name in self._header if name and name not in self._ignored]
-        for name in self.columns:
-            if name not in known:
-                raise InvalidInputError(
-                    f"Row {self.header_row}: Unknown column {quoted(name)}.{suggest(name, known)} "
-                    f"To leave it out, pass --ignore-column {quoted(name)}."
-                )
-            if self.columns.count(name) > 1:
-                raise InvalidInputError(f"Row {self.header_row}: The column {name!r} is given twice.")
+        named = [name for name in self._header if name and name not in self._ignored]
+        self.columns = [name for name in dict.fromkeys(named) if name in known]
+        self.problems = [f"The column {name!r} is given twice." for name in self.columns if named.count(name) > 1]
+        """Of the header."""
+        self.problems += [
+            f"Unknown column {quoted(name)}.{suggest(name, known)} "
+            f"To leave it out, pass --ignore-column {quoted(name)}."
+            for name in named
+            if name not in known
+        ]
 
-    def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
-        """Each row's number as a spreadsheet shows it, and its cells by column."""
+    def rows(self) -> Iterator[tuple[int, dict[str, str | None], list[str]]]:
+        """Each row's number as a spreadsheet shows it, its cells by column, and its problems. A bad cell is None."""
         header = self._header
         for number, cells in islice(self._read(self._separator), self.header_row, None):
             if not any(cells) or _names(cells) == header:
                 continue
-            row = dict.fromkeys(self.columns, "")
+            row: dict[str, str | None] = dict.fromkeys(self.columns, "")
+            problems = []
             for position, cell in enumerate(cells):
                 column = header[position] if position < len(header) else ""
-                if not cell or column in self._ignored:
+                if not cell or (column and column not in row):
                     continue
                 if not column:
-                    raise InvalidInputError(f"Row {number}: {quoted(cell)} is in a column that has no name.")
-                if not self._verbatim and (doubt := _doubt(cell)):
-                    raise InvalidInputError(
-                        f"Row {number}: {quoted(cell)} has {doubt}. If it is meant, pass --verbatim."
-                    )
-                row[column] = cell
-            if any(row.values()):
-                yield number, row
+                    problems.append(f"{quoted(cell)} is in a column that has no name.")
+                elif isinstance(cell, BadCell):
+                    row[column] = None
+                    problems.append(f"The column {column!r} holds {cell}.")
+                elif not self._verbatim and (oddity := _oddity(cell)):
+                    row[column] = None
+                    problems.append(f"{quoted(cell)} has {oddity}. If it is meant, pass --verbatim.")
+                else:
+                    row[column] = cell
+            if problems or any(row.values()):
+                yield number, row, problems
 
     def _find_header(self, known: Collection[str]) -> tuple[str, int, list[str]]:
         for separator in _SEPARATORS:
@@ -70,11 +79,15 @@ class Sheet:
                     return separator, number, names
                 above.append(cells)
         raise InvalidInputError(
-            "The file is neither an export nor a CSV file with a header, such as 'party,permission,object' "
+            "The file is neither an export nor a sheet with a header, such as 'party,permission,object' "
             f"or 'group,member', in its first {_ROWS_ABOVE_HEADER} rows."
         )
 
     def _read(self, separator: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+        if isinstance(self._file, list):
+            for position, row in enumerate(self._file, 1):
+                yield position, [cell if self._verbatim or type(cell) is not str else _trimmed(cell) for cell in row]
+            return
         lines = self._file.lines(LONGEST_LINE)
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=not self._verbatim, strict=strict)
         number = 0
@@ -96,7 +109,7 @@ def _names(cells: list[str]) -> list[str]:
     return [_trimmed(cell).casefold() for cell in cells]
 
 
-def _doubt(cell: str) -> str | None:
+def _oddity(cell: str) -> str | None:
     """Names are compared exactly, so a deny for one that only looks right would stop nobody."""
     if "\n" in cell or "\r" in cell:
         return "a line break, or a stray quote"

@@ -13,8 +13,8 @@ from acl_middleware.names import quoted
 from acl_middleware.policy.decoding import _wide_encoding
 
 _NOT_TEXT: Final = {
-    b"PK\x03\x04": "is a workbook or a ZIP archive. Save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook. Save the sheet as CSV",
+    b"PK\x03\x04": "is a ZIP archive, or a workbook but no whole .xlsx. Save the sheet as CSV or .xlsx",
+    b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel workbook. Save the sheet as CSV or .xlsx",
     b"\x1f\x8b": "is compressed. Unpack it first",
     b"SQLite format 3": "is a SQLite database. Make a file from it with `acl export`",
 }

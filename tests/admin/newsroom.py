@@ -37,9 +37,12 @@ EVERY_PAGE = (
     "template?action=article::publish",
     "types",
     "groups",
+    "reach?name=folder:sport",
+    "access?user=ada",
     "party?name=group:editors",
     "roles",
     "why?user=ada&action=edit&object=article:marathon",
+    "users",
     "routes",
     "history",
 )
@@ -79,7 +82,7 @@ def identify(request):
     return request.headers.get("x-user") or request.cookies.get("user")
 
 
-def make_app(framework, acl, path="/acl", **settings):
+def make_app(framework, acl, path="/acl", admin=None, **settings):
     settings.setdefault("identify", identify)
     if framework == "flask":
         app = flask.Flask(__name__, static_folder=None)
@@ -92,5 +95,5 @@ def make_app(framework, acl, path="/acl", **settings):
         for rule in ("/health", "/articles/{id}"):
             app.router.add_route(rule, lambda request: fastapi.Response("ok"))
         acl_starlette.protect(app, acl, **settings)
-    mount_admin(app, acl, path)
+    mount_admin(app, acl, path, **admin or {})
     return app

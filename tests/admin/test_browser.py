@@ -76,7 +76,10 @@ def test_a_grant_by_keyboard_alone(acl, tab):
     tab_to(page, "write for the new row")
     page.keyboard.type("g")
     assert page.get_by_text("Unsaved changes").is_visible()
-    tab_to(page, "Changed cells expire (UTC)")
+    tab_to(page, "Last day of changed cells")
+    page.keyboard.press("Enter")
+    page.get_by_text("is not a known user").wait_for()
+    tab_to(page, "Confirm")
     page.keyboard.press("Enter")
     page.get_by_role("status").wait_for()
     assert acl.permissions("user:bo", "article:cup-final") == {"read", "write"}
@@ -85,14 +88,17 @@ def test_a_grant_by_keyboard_alone(acl, tab):
 def test_two_admins_and_one_cell(acl, tab):
     first, second = (tab(user, "object?name=folder:sport") for user in ("maria", "sam"))
     first.get_by_label("write for group:editors").select_option(label="New expiry")
-    first.get_by_label("Changed cells expire").fill("2090-06-30T17:00")
+    first.get_by_label("Last day of changed cells").fill("2090-06-30")
+    first.get_by_label("Time (UTC)").first.fill("17:00")
     first.get_by_role("button", name="Save changes").click()
+    first.get_by_role("button", name="Confirm").click()
     first.get_by_role("status").wait_for()
     second.get_by_label("write for group:editors").select_option(index=1)
     second.get_by_role("button", name="Save changes").click()
     assert "Nothing was saved" in second.get_by_role("alert").inner_text()
     assert acl.history(limit=1)[0].details["expires"] == LATER.isoformat()
     second.get_by_role("button", name="Save changes").click()
+    second.get_by_role("button", name="Confirm").click()
     second.get_by_role("status").wait_for()
     assert "write" not in acl.permissions("user:ada", "folder:sport")
 
@@ -114,6 +120,15 @@ def test_every_page_fits_a_phone_and_labels_its_controls(acl, tab):
         assert page.locator(".top").evaluate("top => getComputedStyle(top).display") == "flex"
 
 
+def test_on_a_phone_each_row_of_the_matrix_shows_all_that_it_holds(tab):
+    page = tab("maria", "object?name=folder:sport", viewport={"width": 360, "height": 740}, has_touch=True)
+    for cell in page.locator(".matrix select, .matrix .pill").all():
+        box = cell.bounding_box()
+        assert box["x"] >= 0 and box["x"] + box["width"] <= 360
+    assert page.get_by_label("admin for user:sam").locator("..").locator(".column").inner_text() == "admin"
+    assert page.locator(".inherited tr", has_text="group:staff").inner_text().split()[-2:] == ["create", "Grant"]
+
+
 def test_any_name_stays_text_and_survives_a_form(acl, tab):
     name, group = f"article:{HOSTILE}", f"group:{HOSTILE}"
     with acl.transaction(actor=HOSTILE) as tx:
@@ -127,7 +142,7 @@ def test_any_name_stays_text_and_survives_a_form(acl, tab):
             tx.grant(group, "write", obj)
             tx.assign(group, HOSTILE, obj)
     page = tab("maria", "")
-    for address in (*EVERY_PAGE[:-2], "history", "?q=<img src=x", "object?name=<img src=x>"):
+    for address in (*EVERY_PAGE[:-3], "history", "?q=<img src=x", "object?name=<img src=x>"):
         page.goto(f"./{address}")
         text = page.locator("body").inner_text()
         assert "<img src=x" in text and "\u202e" not in text, address
@@ -137,9 +152,10 @@ def test_any_name_stays_text_and_survives_a_form(acl, tab):
     page.locator(".tree a").click()
     page.get_by_label("write for group:<img").select_option(index=1)
     page.get_by_role("button", name="Save changes").click()
+    page.get_by_role("button", name="Confirm").click()
+    page.get_by_role("button", name="Remove role:<img").click()
+    page.get_by_role("button", name="Confirm").click()
     page.get_by_role("status").wait_for()
-    with page.expect_navigation():
-        page.get_by_role("button", name="Remove role:<img").click()
     assert [(line.verb, line.party, line.object) for line in acl.history(limit=2)] == [
         ("unassign", group, name),
         ("revoke", group, name),

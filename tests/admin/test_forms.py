@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from acl_middleware import ACL
-from acl_middleware.admin.exchange import MAX_FORM
+from acl_middleware.admin.messages import MAX_FORM
 from acl_middleware.store.store import Store
 from tests.admin.newsroom import POLICY, make_app
 from tests.admin.visitors import Visitor, client_of, stored
@@ -124,7 +124,7 @@ def test_authority_is_judged_again_under_the_lock(acl, sam, monkeypatch):
         ({"cell": '["user:a\\u0000", "read", "", null, "grant"]'}, "damaged"),
         ({"cell": '["user:bo", "reed", "", null, "grant"]'}, "'reed' is not declared"),
         ({"cell": [GRANT, GRANT]}, "changed twice"),
-        ({"cell": GRANT.replace("user:bo", ""), "row": "bo"}, "Did you mean 'user:bo'"),
+        ({"cell": GRANT, "at": "17:00"}, "a time, but no day"),
         ({"cell": GRANT.replace("user:bo", ""), "row": "role:reviwer"}, "Did you mean 'role:reviewer'"),
         ({"cell": GRANT.replace("user:bo", "")}, "both a name and at least one cell"),
         ({"row": "user:bo"}, "both a name and at least one cell"),
@@ -143,8 +143,8 @@ def test_a_bad_form_is_explained_and_changes_nothing(acl, maria, fields, words):
 
 
 def test_a_mistyped_row_is_offered_again(acl, maria):
-    page = maria.get(SPORT).save(("bo", "write", "grant"), ("group:editors", "write", ""))
-    assert page.matrix["fields"]["row"] == "bo"
+    page = maria.get(SPORT).save(("role:bo", "write", "grant"), ("group:editors", "write", ""))
+    assert page.matrix["fields"]["row"] == "role:bo"
     page.save(row="user:bo")
     assert ["write" in acl.permissions(user, "folder:sport") for user in ("user:bo", "user:ada")] == [True, False]
 
@@ -168,6 +168,11 @@ def test_an_oversized_form(maria):
         ("actions?controller=nothing", 400),
         ("template?action=article::edit", 400),
         ("party?name=nobody", 400),
+        ("access?user=group:editors", 400),
+        ("access?user=ada&controller=*", 400),
+        ("access?user=ada&action=nothing", 400),
+        ("reach?name=folder:nothing&format=csv", 404),
+        ("?saved=x", 400),
     ],
     ids=lambda value: str(value)[:40],
 )

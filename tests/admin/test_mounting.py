@@ -65,7 +65,7 @@ def test_below_another_path_and_a_prefix(framework, acl):
         outer = Starlette(routes=[Mount("/news", app)])
     page = Visitor(client_of(outer), "maria").get("/news/staff/access/object?name=site")
     page = page.save(("user:bo", "write", "grant"))
-    assert (page.status, page.url) == (200, "/news/staff/access/object?name=site&saved=1")
+    assert (page.status, page.url) == (200, f"/news/staff/access/object?name=site&saved={acl.history()[0].id}")
 
 
 def test_a_catch_all_mount_does_not_hide_the_pages(acl):

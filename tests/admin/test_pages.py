@@ -19,7 +19,7 @@ def objects_on(page):
 
 
 def test_the_tree_is_searched_and_paged(acl, maria, sam):
-    names = sorted(f"article:Match_{number}" for number in range(120))
+    names = [f"article:Match_{number}" for number in range(120)]
     with acl.transaction() as tx:
         for name in (*names, "article:Match-off"):
             tx.add_object(name, parent="folder:football")
@@ -121,13 +121,13 @@ def test_types_of_access(acl, maria):
 
 
 def test_groups(acl, maria):
-    acl.grant("group:desk", "delete", "folder:culture")
     page = maria.open("groups").submit(group="desk", member=" bo ").submit("add", member="group:editors")
+    acl.grant("group:desk", "delete", "folder:culture")
     assert all("delete" in acl.permissions(user, "folder:culture") for user in ("user:bo", "user:ada"))
     assert "cycle" in page.submit("join", group="editors").problem
     page = page.press("Remove user:bo")
     assert "delete" not in acl.permissions("user:bo", "folder:culture")
-    assert "group:desk" not in page.submit("remove").text
+    assert "./party?name=group:desk" not in page.submit("remove").links
     assert "delete" not in acl.permissions("user:ada", "folder:culture")
 
 
@@ -138,7 +138,7 @@ def test_roles(acl, maria):
     assert "write" in acl.permissions("user:bo", "article:cup-final")
     maria.open("party", typed="bo").press("Remove role:scout from user:bo on folder:football")
     assert "write" not in acl.permissions("user:bo", "article:cup-final")
-    assert "role:scout" not in page.submit("remove").text
+    assert "./party?name=role:scout" not in page.submit("remove").links
 
 
 def test_history_is_filtered_and_paged(acl, maria, sam):

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from acl_middleware import ROOT, SITE
-from acl_middleware.admin import visit
+from acl_middleware.admin.pages import history
 
 
 @pytest.fixture
@@ -17,10 +17,15 @@ def everything_shown_to(sam):
     pages = [sam.open(), sam.open(q="e"), sam.open(q="secret"), sam.open("history", party="user:secret")]
     for name in ("folder:sport", "folder:tennis", "article:marathon", "article:draft", "article:secret", SITE, ROOT):
         pages += [sam.open("object", name=name), sam.open("history", name=name)]
+        pages += [sam.open("reach", name=name, format=format) for format in ("", "csv")]
         pages += [sam.open("why", user=user, action="edit", object=name) for user in ("ada", "bo", "maria")]
+    pages += [sam.open("access", user=user, format=format) for user in ("ada", "bo") for format in ("", "csv")]
+    pages += [sam.open("users"), *(sam.open("why", url=f"/articles/{key}") for key in ("secret", "budget", "marathon"))]
     matrix = sam.open("object", name="folder:football")
     pages += [sam.open("history"), sam.open("why", user="ada", action="display")]
     pages += [matrix.save((role, "read", "grant")) for role in ("role:secret", "role:secrets")]
+    sam.careful = True
+    pages += [matrix.save((party, "read", "grant")) for party in ("user:secret", "user:Secret", "group:secrets")]
     return [(page.url, page.status, re.sub(r'name="token" value="[^"]*"', "", page.text)) for page in pages]
 
 
@@ -42,7 +47,7 @@ def test_the_pages_are_the_same_whatever_lies_outside(acl, sam):
         tx.grant_action("user:bo", "article::edit")
         tx.set_template("article::publish", {"user:secret": ["read"]})
     assert everything_shown_to(sam) == before
-    assert not any(re.search("newsroom|group:staff|budget", text) for _, _, text in before)
+    assert not any(re.search("newsroom|group:staff|article:budget", text) for _, _, text in before)
 
 
 def test_history_hides_where_an_object_came_from(acl, sam):
@@ -73,7 +78,7 @@ def test_a_deny_of_a_part_of_admin_ends_their_view(acl, sam):
 
 @pytest.mark.parametrize("few", [2, 2000])
 def test_lists_find_their_few_rows_among_many_hidden_ones(acl, sam, monkeypatch, few):
-    monkeypatch.setattr(visit, "_FEW", few)
+    monkeypatch.setattr(history, "_FEW", few)
     with acl.transaction() as tx:
         for number in range(120):
             tx.add_object(f"article:hidden-{number}", parent="folder:sport", inherit=False)

@@ -3,7 +3,7 @@
 import json
 from html import unescape
 from html.parser import HTMLParser
-from re import findall
+from re import findall, sub
 from urllib.parse import urlencode, urljoin
 
 import flask
@@ -11,7 +11,7 @@ import httpx
 from starlette.testclient import TestClient
 
 from acl_middleware.acl import checker_of
-from acl_middleware.admin.exchange import link
+from acl_middleware.admin.messages import link
 from acl_middleware.store import tables
 
 
@@ -32,6 +32,8 @@ class Page(HTMLParser):
             self.forms.append({"action": attributes["action"], "fields": {}, "cells": {}, "chosen": []})
         elif tag == "input" and attributes.get("type") == "checkbox":
             self.forms[-1]["fields"][attributes["name"]] = "on" if "checked" in attributes else ""
+        elif tag == "input" and attributes["name"] == "cell":
+            self.forms[-1]["fields"].setdefault("cell", []).append(attributes["value"])
         elif tag == "input":
             self.forms[-1]["fields"][attributes["name"]] = attributes.get("value", "")
         elif tag == "button" and "name" in attributes:
@@ -44,6 +46,12 @@ class Page(HTMLParser):
     @property
     def problem(self):
         return unescape("".join(findall(r'role="alert">(?:<strong>.*?</strong> )?(.*?)</p>', self.text)))
+
+    @property
+    def words(self):
+        """The text of the main part, as one line."""
+        main = self.text.partition("<main")[2].partition("</main>")[0].partition(">")[2]
+        return " ".join(unescape(sub("<[^>]*>", " ", sub("</?(bdi|strong)[^>]*>", "", main))).split())
 
     @property
     def matrix(self):
@@ -83,8 +91,10 @@ class Page(HTMLParser):
 
 
 class Visitor:
+    """Confirms whatever the pages ask, unless `careful`."""
+
     def __init__(self, client, user):
-        self.client = client
+        self.client, self.careful = client, False
         self.headers = {"x-user": user} if user else {}
 
     def open(self, page="", /, **query):
@@ -98,7 +108,8 @@ class Visitor:
         response = self.client.post(url, content=urlencode(fields, True), headers=headers, follow_redirects=False)
         if response.status_code == 303 and not response.headers["location"].startswith("/"):
             return self.get(urljoin(url, response.headers["location"]))
-        return Page(self, url, response)
+        page = Page(self, url, response)
+        return page.press("Confirm") if "Confirm" in page.buttons and not self.careful else page
 
 
 def client_of(app, base_url="http://testserver"):

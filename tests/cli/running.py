@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from acl_middleware.cli import main
 
-VARIABLES = ("ACL_APP", "ACL_DATABASE_URL", "ACL_POLICY", "ACL_ACTOR", "ACL_TRACEBACK")
+VARIABLES = ("ACL_APP", "ACL_DATABASE_URL", "ACL_POLICY", "ACL_ACTOR", "ACL_TIMEZONE", "ACL_TRACEBACK")
 
 
 def run(line, *more, status=0, input=None, **variables):

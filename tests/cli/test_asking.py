@@ -64,7 +64,14 @@ def test_who(acl):
     assert acl("who delete article:7").stdout == "user:alice\n"
     assert acl("who publish article:7").stderr == "Nobody.\n"
     acl("grant everyone read article:8")
-    assert acl.json("who display article:8") == {"users": ["user:alice"], "others": True, "anonymous": True}
+    assert acl.json("who display article:8") == {
+        "users": ["user:alice"],
+        "others": True,
+        "anonymous": True,
+        "groups": ["group:editors"],
+        "labels": {},
+        "unknown_object": False,
+    }
     assert acl("who display article:8").stdout.splitlines()[1:] == [
         "(signed-in users whom the store does not know)",
         "anonymous",

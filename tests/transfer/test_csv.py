@@ -29,9 +29,15 @@ def added(acl):
         SHEET + "\ufeff" + SHEET,
         '"Access; for\nthe newsroom",,\nAs of,today\n\n' + SHEET,
         '"OBJECT","Party","Permission"\n"article:7", "user:zoë","read"\n"folder:1","group:a b","write"',
+        SHEET.replace("read", "READ")
+        .replace("write", "Write")
+        .replace("user:", "User: ")
+        .replace("folder:", "Folder: "),
+        "party,permission,object,expires\nuser:zoë,read,article:7,Never\ngroup:a b,write,folder:1,-",
+        "User,Group,Permission,Object\nzoë,,read,article:7\n,group:a b,write,folder:1",
         "".join(f",{line}\n" for line in SHEET.splitlines()),
     ],
-    ids=range(17),
+    ids=range(20),
 )
 def test_a_sheet_however_it_was_saved(acl, content):
     acl("import -", input=content)
@@ -67,7 +73,7 @@ def test_each_kind_of_sheet(acl_everywhere):
 def test_a_dry_run_counts_and_changes_nothing(acl, tmp_path):
     (tmp_path / "grants.csv").write_text(SHEET + "group:editors,admin,folder:1", encoding="utf-8")
     before = acl.export()
-    assert acl.json("import grants.csv --dry-run") == {"rows": 3, "changes": 2, "dry_run": True}
+    assert acl.json("import grants.csv --dry-run").items() >= {"rows": 3, "changes": 2, "dry_run": True}.items()
     assert "Row 2" in acl.error("import - --dry-run", input=HEADER + "user:a,read,folder:9")
     assert acl.export() == before
     assert acl("import grants.csv --actor hr").stdout == "Imported 3 rows, making 2 changes.\n"
@@ -115,8 +121,14 @@ def test_a_column_is_left_out_only_on_request(acl):
         ("party,permission,object,effect\nuser:a,read,site,no", "Row 2: The effect must be 'grant' or 'deny'"),
         ("party,permission,object,effect\nuser:a,read,site,", "Row 2: The column 'effect' is empty"),
         ("group,member,effect\ngroup:a,user:a,deny", "Row 2: The effect must be 'grant'"),
+        ("group,member\neditors,bob", "Row 2: 'bob' could be a user or a group"),
+        ("group,permission,object\nEveryone,read,site", "Row 2: 'Everyone' could be a group's name or not"),
+        ("user,permission,object\ngroup:a,read,site", "Row 2: 'group:a' is not a valid user"),
+        ("user,group,permission,object\nann,desk,read,site", "Row 2: It names both a user and a group"),
+        (HEADER + "user:a,read,site,\nuser:a,READ,site,2090-01-01T00:00Z", "row 2, which gives another expiry"),
+        ("party,permission,object,effect\nuser:z,read,site,deny\nuser:z,read,site,grant", "row 2, which is a deny"),
         ("group,member\ngroup:a,group:b\ngroup:b,group:a", "Row 3: 'group:a' cannot be a member"),
-        ("user:a,read,site", "neither an export nor a CSV file with a header"),
+        ("user:a,read,site", "neither an export nor a sheet with a header"),
         (SHEET + "x" * 2**21, "Line 4 is over the limit"),
         (SHEET + "user:\0,read,site", "Line 4 holds a NUL"),
         (SHEET.encode("utf-16")[:-1], "damaged or cut short"),
@@ -148,3 +160,48 @@ def test_a_row_that_has_expired_erases_no_deny(acl):
     error = acl.error("import -", input=f"{HEADER}user:alice,read,article:7,2020-01-31T17:00Z\n")
     assert "Row 2" in error and "already passed" in error
     assert acl.export() == before
+
+
+def test_every_mistake_is_reported_in_one_run(acl):
+    content = (
+        "party,permission,object,expires,note\n"
+        "user:a,raed,folder:9,soon\nuser:a,read,site\nbob,read,site\nrole:editr,read,site\nuser:a,read,folder:8\n"
+        '"user:b,read,site'
+    )
+    heading, *lines = acl.error("import -", input=content).splitlines()
+    assert heading.endswith("It has 8 mistakes:")
+    expected = ["1: Unknown column", "2: Permission 'raed'", "2: Expected a time", "2: 'folder:9' is an unknown"]
+    expected += ["4: 'bob'", "5: Role 'role:editr'", "6: 'folder:8'", "7: A quote is not closed"]
+    assert [line[6 : 6 + len(start)] for line, start in zip(lines, expected, strict=True)] == expected
+
+
+def test_bare_names_and_any_letter_case_in_each_kind_of_sheet(acl):
+    acl("import -", input="User,Group\nbob,editors")
+    acl("import -", input="User,Role,Object\nbob,Editor,SITE")
+    acl("import -", input="Party,Action\nRole: EDITOR,Article::Publish\nEveryone,View Statistics")
+    assert acl("who publish article:7").stdout == "user:bob\n"
+    acl("check anonymous 'view statistics'")
+
+
+def test_letter_case_decides_where_two_names_fit(acl):
+    acl("define-access-type Read comment")
+    assert "'READ' is not declared" in acl.error("import -", input=HEADER + "user:a,READ,site")
+    acl("import -", input=HEADER + "user:a,Read,site\nuser:b,read,site")
+    assert added(acl) == [("user:a", "Read", "site"), ("user:b", "read", "site")]
+
+
+def test_a_dry_run_lists_the_changes_and_marks_those_that_lift_a_deny(acl):
+    for user in ("zed", "yan"):
+        acl(f"deny user:{user} read folder:1")
+    content = (
+        "party,permission,object,effect,expires\n"
+        "user:zed,read,folder:1,grant\nuser:yan,read,folder:1,deny,2090-01-01T00:00Z\nuser:Alice,read,site,grant"
+    )
+    result = acl("import - --dry-run", input=content)
+    assert result.stdout.splitlines()[:3] == [
+        "Grant read on folder:1 to user:zed, in place of a permanent deny. LIFTS A DENY.",
+        "Deny read on folder:1 to user:yan until 2090-01-01 00:00 UTC, in place of a permanent deny. LIFTS A DENY.",
+        "Grant read on site to user:Alice.",
+    ]
+    assert "Did you mean 'user:alice'?" in result.stderr
+    assert len(acl.records("deny")) == 2

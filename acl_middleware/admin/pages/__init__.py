@@ -1,1 +1,1 @@
-"""Each page reads through a `Visit`, and returns the template to draw."""
+"""Each page reads through a `AdminRequest`, and returns the template to draw."""

@@ -7,11 +7,11 @@ import json
 from sqlalchemy import ColumnElement, false, or_, select
 
 from acl_middleware.admin import matrix
-from acl_middleware.admin.exchange import link
 from acl_middleware.admin.matrix import Cell, Column, Edit, Matrix
-from acl_middleware.admin.queries import containing, current
-from acl_middleware.admin.visit import Editor, View, Visit
+from acl_middleware.admin.messages import link
+from acl_middleware.admin.request import AdminRequest, Editor, View
 from acl_middleware.errors import InvalidInputError
+from acl_middleware.management.directory import current
 from acl_middleware.names import ANY_CONTROLLER, CREATOR, CROWDS, split_action
 from acl_middleware.policy.model import Action, Controller
 from acl_middleware.policy.permissions import DEFAULT
@@ -20,20 +20,20 @@ from acl_middleware.store.tables import action_grants, templates
 _POLICY = "the policy"
 
 
-async def show_actions(visit: Visit) -> View:
-    controller, stored = _controller(visit), action_grants.c
+async def show_actions(request: AdminRequest) -> View:
+    controller, stored = _controller(request), action_grants.c
     actions = [
-        visit.policy.action(name, controller.name) for name in sorted(visit.policy.action_names(controller.name))
+        request.policy.action(name, controller.name) for name in sorted(request.policy.action_names(controller.name))
     ]
 
     def on(name: str) -> ColumnElement[bool]:
         return (stored.action > f"{name}::") & (stored.action < f"{name}:;")
 
     entries = select(stored.party, stored.action, stored.denied, stored.expires).where(current(action_grants))
-    own, listing = await matrix.stored_page(visit, entries.where(on(controller.name)))
-    find = visit.query.typed("find")
-    above = await visit.rows(
-        entries.where(or_(false(), *map(on, controller.chain[1:])), containing(stored.party, find))
+    own, listing = await matrix.stored_page(request, entries.where(on(controller.name)))
+    find = request.query.typed("find")
+    above = await request.rows(
+        entries.where(or_(false(), *map(on, controller.chain[1:])), await request.catalog.matching(stored.party, find))
         .order_by(stored.party, stored.action)
         .limit(matrix.INHERITED + 1)
     )
@@ -52,16 +52,16 @@ async def show_actions(visit: Visit) -> View:
         "actions.html",
         {
             "controller": controller,
-            "matrix": Matrix(visit, columns, cells, listing, rows),
+            "matrix": Matrix(request, columns, cells, listing, rows),
             "cut_short": len(above) > matrix.INHERITED,
-            "suggestions": [*CROWDS, *visit.policy.roles],
-            "templates": [(action, *await _template(visit, action)) for action in actions if action.template],
+            "suggestions": [*CROWDS, *request.policy.roles, *await request.catalog.choices()],
+            "templates": [(action, *await _template(request, action)) for action in actions if action.template],
         },
     )
 
 
-async def save_actions(visit: Visit) -> None:
-    controller, edits, expires = _controller(visit).name, matrix.edits_of(visit.form), visit.form.expiry()
+async def save_actions(request: AdminRequest) -> None:
+    controller, edits, expires = _controller(request).name, matrix.party_edits(request), request.expiry()
 
     def work(editor: Editor) -> None:
         def stored(edit: Edit) -> Cell:
@@ -75,43 +75,42 @@ async def save_actions(visit: Visit) -> None:
             else:
                 editor.revoke_action(party, f"{controller}::{name}")
 
-    await visit.write(work)
+    await request.write(work)
 
 
-async def show_template(visit: Visit) -> View:
-    action = _template_action(visit)
-    source, template = await _template(visit, action)
-    own, listing = matrix.page_of(visit, template if source == action.qualified else {})
+async def show_template(request: AdminRequest) -> View:
+    action = _template_action(request)
+    source, template = await _template(request, action)
+    own, listing = matrix.page_of(request, template if source == action.qualified else {})
     # A template of its own replaces the inherited one as a whole.
     above = {} if source == action.qualified else template
     entries = [(source, party, name, False, None) for party, names in above.items() for name in names]
     rows = matrix.inherited_rows(entries, lambda name: link("template", action=name))
-    columns = matrix.permission_columns(visit.permissions, (name for names in template.values() for name in names))
+    columns = matrix.permission_columns(request.permissions, (name for names in template.values() for name in names))
     return View(
         "template.html",
         {
             "action": action,
-            "controller": visit.policy.controller(action.controller),
-            "matrix": Matrix(visit, columns, own, listing, rows, timed=False),
-            "suggestions": [CREATOR, *CROWDS, *visit.policy.roles],
+            "controller": request.policy.controller(action.controller),
+            "matrix": Matrix(request, columns, own, listing, rows, timed=False),
+            "suggestions": [CREATOR, *CROWDS, *request.policy.roles, *await request.catalog.choices()],
         },
     )
 
 
-async def save_template(visit: Visit) -> None:
-    action, edits = _template_action(visit).qualified, matrix.edits_of(visit.form)
+async def save_template(request: AdminRequest) -> None:
+    action, edits = _template_action(request).qualified, matrix.party_edits(request)
 
     def work(editor: Editor) -> None:
-        stored = editor.writer.vocabulary.templates.get((action,))
-        template = json.loads(stored[0]) if stored else {}
+        template = editor.writer.vocabulary.own_template(action)
         editor.set_template(action, template | matrix.edited_lists(edits, template))
 
-    await visit.write(work)
+    await request.write(work)
 
 
-def _controller(visit: Visit) -> Controller:
-    first = min(visit.policy.controllers.keys() - {ANY_CONTROLLER}, default=ANY_CONTROLLER)
-    return visit.policy.controller(visit.query["controller"] or first)
+def _controller(request: AdminRequest) -> Controller:
+    first = min(request.policy.controllers.keys() - {ANY_CONTROLLER}, default=ANY_CONTROLLER)
+    return request.policy.controller(request.query["controller"] or first)
 
 
 def _column(action: Action) -> Column:
@@ -125,15 +124,15 @@ def _column(action: Action) -> Column:
     return Column(action.name, action.title, " \N{MIDDLE DOT} ".join(notes))
 
 
-def _template_action(visit: Visit) -> Action:
-    action = visit.policy.action(visit.query["action"])
+def _template_action(request: AdminRequest) -> Action:
+    action = request.policy.action(request.query["action"])
     if not action.template:
         raise InvalidInputError(f"Action {action.qualified!r} has no templates: declare it with template = true.")
     return action
 
 
-async def _template(visit: Visit, action: Action) -> tuple[str, dict[str, list[str]]]:
+async def _template(request: AdminRequest, action: Action) -> tuple[str, dict[str, list[str]]]:
     """The template in force, and the action that it is stored under."""
-    rows = await visit.rows(select(templates).where(templates.c.action.in_(action.spellings)))
+    rows = await request.rows(select(templates).where(templates.c.action.in_(action.spellings)))
     nearest = min(rows, key=lambda row: action.spellings.index(row.action), default=None)
     return (nearest.action, json.loads(nearest.entries)) if nearest else (action.qualified, {})

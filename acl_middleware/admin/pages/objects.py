@@ -7,106 +7,111 @@ from datetime import datetime
 from functools import partial
 from itertools import takewhile
 
-from sqlalchemy import select
+from sqlalchemy import case, select
 
 from acl_middleware.admin import matrix
-from acl_middleware.admin.authority import at_ancestor, managed_lineage, manages, rules
-from acl_middleware.admin.exchange import Fields, link
+from acl_middleware.admin.authority import at_ancestor, holds_root_role, managed_lineage, manages, named_parties
 from acl_middleware.admin.matrix import Cell, Edit, Matrix
-from acl_middleware.admin.pages.tree import children_of
-from acl_middleware.admin.queries import PAGE, containing, current
-from acl_middleware.admin.visit import Editor, View, Visit
+from acl_middleware.admin.messages import Fields, link
+from acl_middleware.admin.pages import tree
+from acl_middleware.admin.request import PAGE, AdminRequest, Editor, View
 from acl_middleware.engine.facts import Facts
 from acl_middleware.engine.rules import permissions_held
-from acl_middleware.errors import InvalidInputError, UnknownObjectError
+from acl_middleware.errors import InvalidInputError
+from acl_middleware.management.catalog import Selection
+from acl_middleware.management.directory import current
+from acl_middleware.management.ordering import natural, natural_key
 from acl_middleware.names import CROWDS, ROOT, SITE, parse_party, parse_role, quoted, suggest
 from acl_middleware.policy.permissions import FULL
 from acl_middleware.store import instants
-from acl_middleware.store.tables import assignments, grants, lineage, objects
+from acl_middleware.store.tables import assignments, grants, objects
 
 
-async def show(visit: Visit) -> View:
-    facts = await visit.managing(visit.query["name"])
-    name, visible = facts.target, managed_lineage(facts)
-    ids = {row.name: row for row in await visit.rows(select(objects).where(objects.c.name.in_(visible)))}
-    if name not in ids:
-        raise UnknownObjectError(f"{quoted(name)} has just been removed.")
-    stored, above = ids[name], [row.id for row in ids.values() if row.name != name]
+async def show(request: AdminRequest) -> View:
+    facts = await request.scope.managing(request.query["name"])
+    name, visible, find = facts.target, managed_lineage(facts), request.query.typed("find")
+    names = [node.name for node in facts.lineage]
+    cut = next((position for position, node in enumerate(facts.lineage) if not node.inherit), len(names))
+    distance = case({each: position for position, each in enumerate(names)}, value=objects.c.name)
 
     entries = select(grants.c.party, grants.c.permission, grants.c.denied, grants.c.expires).where(current(grants))
-    own, listing = await matrix.stored_page(visit, entries.where(grants.c.object_id == stored.id))
-    inherited = await visit.rows(
+    entries = entries.join(objects, objects.c.id == grants.c.object_id)
+    own, listing = await matrix.stored_page(request, entries.where(objects.c.name == name))
+    inherited = await request.rows(
         entries.with_only_columns(objects.c.name, *entries.selected_columns)
-        .join(objects, objects.c.id == grants.c.object_id)
-        .join(lineage, (lineage.c.ancestor_id == grants.c.object_id) & (lineage.c.object_id == stored.id))
-        .where(grants.c.object_id.in_(above), lineage.c.reaches | grants.c.denied)
-        .where(containing(grants.c.party, visit.query.typed("find")))
-        .order_by(lineage.c.distance, grants.c.party)
+        .where(objects.c.name.in_(visible[1:]), objects.c.name.in_([*names[: cut + 1], ROOT]) | grants.c.denied)
+        .where(await request.catalog.matching(grants.c.party, find))
+        .order_by(distance, grants.c.party)
         .limit(matrix.INHERITED + 1)
     )
-    holders = await visit.rows(
+    holders = await request.rows(
         select(assignments.c.party, assignments.c.role, assignments.c.expires, objects.c.name.label("object"))
         .join(objects, objects.c.id == assignments.c.object_id)
-        .join(lineage, (lineage.c.ancestor_id == objects.c.id) & (lineage.c.object_id == stored.id))
-        .where(assignments.c.object_id.in_([stored.id, *above]), current(assignments))
-        .where(containing(assignments.c.party, visit.query.typed("find")))
-        .order_by(lineage.c.distance, assignments.c.party, assignments.c.role)
+        .where(objects.c.name.in_(visible), current(assignments))
+        .where(await request.catalog.matching(assignments.c.party, find))
+        .order_by(distance, *natural_key(assignments.c.party), assignments.c.role)
         .limit(PAGE + 1)
     )
+    creator = await request.rows(select(objects.c.creator).where(objects.c.name == name))
     columns = matrix.permission_columns(facts.permissions, (column for cells in own.values() for column in cells))
     held = permissions_held(facts)
     columns = [column._replace(locked=not {column.name, FULL} & held) for column in columns]
     rows = matrix.inherited_rows(inherited[: matrix.INHERITED], lambda source: link("object", name=source))
     roles = sorted(_usable_roles(facts))
+    known = await request.catalog.choices() if request.everywhere else sorted(named_parties(facts), key=natural)[:300]
     return View(
         "object.html",
         {
-            "object": stored,
-            "path": [*takewhile(visible.__contains__, (node.name for node in facts.lineage[1:]))][::-1],
-            "children": await children_of(visit, stored.id),
-            "matrix": Matrix(visit, columns, own, listing, rows),
+            "object": facts.lineage[0],
+            "creator": creator[0][0] if creator else None,
+            "path": [*takewhile(visible.__contains__, names[1:])][::-1],
+            "children": await tree.page_of(request, Selection(name)),
+            "matrix": Matrix(request, columns, own, listing, rows),
             "cut_short": len(inherited) > matrix.INHERITED or len(holders) > PAGE,
             "holders": holders[:PAGE],
             "roles": roles,
-            "suggestions": [*CROWDS, *roles, *(row.row for row in rows)],
-            "switched_to": _switched_to(visit.form),
+            "from_rows": [
+                (each, rule)
+                for each in visible
+                if (binding := request.checker.bindings.for_object(each))
+                for rule in request.checker.row_model.rules[binding]
+            ],
+            "suggestions": [*CROWDS, *roles, *known],
+            "switched_to": _switched_to(request.form),
             "has_switch": name not in (SITE, ROOT),
-            "may_switch": name != ROOT and (rules(facts) or manages(at_ancestor(facts, 1))),
-            "may_assign": rules(facts),
-            "sees_all_above": ROOT in visible and len(visible) == len(facts.lineage),
+            "may_switch": name != ROOT and (holds_root_role(facts) or manages(at_ancestor(facts, 1))),
+            "may_assign": holds_root_role(facts),
+            "sees_all_above": len(visible) == len(facts.lineage),
         },
     )
 
 
-async def save(visit: Visit) -> None:
-    name, form = (await visit.managing(visit.query["name"])).target, visit.form
+async def save(request: AdminRequest) -> None:
+    facts, form = await request.scope.managing(request.query["name"]), request.form
+    write = partial(request.write, on=[facts.target], known=named_parties(facts))
     if form["unassign"]:
         party, role = form.names("unassign", 2)
-        await visit.write(partial(_unassign, party, role, name), name)
+        await write(partial(_unassign, party, role, facts.target))
     elif form["do"] == "assign":
-        assign = partial(_assign, form.typed("party"), parse_role(form.typed("role")), form.expiry())
-        await visit.write(assign, name)
+        await write(partial(_assign, request.party("party"), parse_role(form.typed("role")), request.expiry()))
     else:
-        await visit.write(partial(_edit, matrix.edits_of(form), form.expiry(), _switched_to(form)), name, manages)
+        await write(partial(_edit, matrix.party_edits(request), request.expiry(), _switched_to(form)), need=manages)
 
 
 def _edit(edits: Sequence[Edit], expires: datetime | None, inherit: bool | None, editor: Editor) -> None:
-    allowed, name = editor.delegation, editor.delegation.facts.target
-    obj, until = editor.writer.tree.get(name), _instant(expires)
-    editor.writer.grants.load([obj.id])
-    matrix.check_unchanged(edits, lambda edit: Cell.stored(editor.writer.grants.get((obj.id, edit.row, edit.column))))
+    allowed, name, stored = editor.delegation, editor.delegation.facts.target, editor.writer.grants
+    obj = editor.writer.tree.find(name)  # a live object may have nothing stored yet
+    stored.load([obj.id] if obj else [])
+    matrix.check_unchanged(
+        edits, lambda edit: Cell.stored(stored.get((obj.id, edit.row, edit.column)) if obj else None)
+    )
     for party, permission, was, effect in edits:
         parse_party(party)
         if effect and party.startswith("role:"):
             _check_role(editor, party)
         if not was.effect and permission not in allowed.facts.permissions:
             raise InvalidInputError(f"Permission {quoted(permission)} is not declared.")
-        if was.effect == "grant":
-            allowed.check_revoke(permission)
-        if was.effect == "deny":
-            allowed.check_deny(party, permission, was.expires)
-        if effect:
-            (allowed.check_grant if effect == "grant" else allowed.check_deny)(party, permission, until)
+        allowed.check_replace(party, permission, was, Cell(effect, _instant(expires)))
     if inherit is not None:
         allowed.check_inherit(inherit)
 
@@ -127,7 +132,8 @@ def _assign(party: str, role: str, expires: datetime | None, editor: Editor) -> 
 
 def _unassign(party: str, role: str, name: str, editor: Editor) -> None:
     # Only what is stored, because the store's error for an unknown role would tell which roles exist elsewhere.
-    if editor.writer.assignments.get((editor.writer.tree.get(name).id, party, role)):
+    if (obj := editor.writer.tree.find(name)) and (stored := editor.writer.assignments.get((obj.id, party, role))):
+        editor.delegation.check_unassign(role, stored[0])
         editor.unassign(party, role, name)
 
 

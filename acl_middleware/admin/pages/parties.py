@@ -6,112 +6,136 @@ from typing import Any
 
 from sqlalchemy import Select, func, select
 
-from acl_middleware.admin.exchange import link
-from acl_middleware.admin.queries import PAGE, containing, current
-from acl_middleware.admin.visit import Listing, View, Visit
-from acl_middleware.errors import InvalidInputError
-from acl_middleware.names import parse_party, parse_role
+from acl_middleware.admin.messages import link
+from acl_middleware.admin.request import PAGE, AdminRequest, Editor, Listing, View
+from acl_middleware.engine.rules import roles_held
+from acl_middleware.errors import ConflictError, InvalidInputError
+from acl_middleware.management.directory import current
+from acl_middleware.management.ordering import natural_key
+from acl_middleware.names import ROOT, parse_party, parse_role, quoted
 from acl_middleware.store.tables import action_grants, assignments, grants, members, objects, roles
+from acl_middleware.store.writing import removed
 
+_SECTIONS = {"role": "Roles", "user": "Users"}
 _DEFINED = select(roles.c.role, objects.c.name.label("object")).join(objects, objects.c.id == roles.c.object_id)
 
 
-async def show_groups(visit: Visit) -> View:
+async def show_groups(request: AdminRequest) -> View:
+    names = await request.catalog.parties("group", request.query.typed("q"), request.query["after"], PAGE + 1)
     group = members.c.group_name
-    query = select(group, func.count().label("size")).where(current(members), containing(group, visit.query.typed("q")))
-    return View("groups.html", {"listing": await visit.listing(query.group_by(group), group)})
+    sizes = await request.rows(select(group, func.count()).where(group.in_(names), current(members)).group_by(group))
+    values = {"listing": request.paged(names, "after", str), "sizes": {row[0]: row[1] for row in sizes}}
+    return View("groups.html", values | {"choices": await request.catalog.choices()})
 
 
-async def add_group(visit: Visit) -> str:
-    group, member = visit.form.party("group", "group"), visit.form.party("member", "user")
-    await visit.write(lambda editor: editor.add_member(group, member=member))
-    return link("party", name=group, saved=1)
+async def add_group(request: AdminRequest) -> str:
+    group, member = parse_party(request.form.party("group", "group"), ("group",), what="group"), request.party("member")
+    if any(each.nearest for each in await request.catalog.unknown([group])):  # new, but very like another
+        request.party("group", "group")
+
+    from_rows = group in await request.catalog.row_groups()
+
+    def work(editor: Editor) -> None:
+        if from_rows or removed.of_party(editor.writer.sql, group):
+            raise ConflictError(f"{quoted(group)} already exists. To add a member, open it.")
+        editor.add_member(group, member=member)
+
+    await request.write(work)
+    return link("party", name=group)
 
 
-async def show_roles(visit: Visit) -> View:
-    listing = await visit.listing(_DEFINED, roles.c.role)
-    names = [*visit.policy.roles, *(row.role for row in listing.rows)]
+async def show_roles(request: AdminRequest) -> View:
+    listing = await request.listing(_DEFINED, roles.c.role)
+    names = [*request.policy.roles, *(row.role for row in listing.rows)]
     counts = select(assignments.c.role, func.count()).where(assignments.c.role.in_(names), current(assignments))
-    holders = {role: count for role, count in await visit.rows(counts.group_by(assignments.c.role))}  # noqa: C416
+    holders = {role: count for role, count in await request.rows(counts.group_by(assignments.c.role))}  # noqa: C416
     return View("roles.html", {"listing": listing, "holders": holders})
 
 
-async def define_role(visit: Visit) -> str:
-    role, obj = parse_role(visit.form.typed("role")), visit.form.typed("object")
-    await visit.write(lambda editor: editor.define_role(role, obj))
-    return link("party", name=role, saved=1)
+async def define_role(request: AdminRequest) -> str:
+    role, obj = parse_role(request.form.typed("role")), request.form.typed("object")
+    await request.write(lambda editor: editor.define_role(role, obj))
+    return link("party", name=role)
 
 
-async def show_party(visit: Visit) -> View:
-    party = _party(visit)
+async def show_party(request: AdminRequest) -> View:
+    party = _party(request)
     kind = party.partition(":")[0]
+    facts = await request.checker.facts(request.runner, party, ROOT) if kind == "user" else None
     held = assignments.c.role if kind == "role" else assignments.c.party
     assigned = (
         select(assignments.c.party, assignments.c.role, objects.c.name.label("object"), assignments.c.expires)
         .join(objects, objects.c.id == assignments.c.object_id)
         .where(held == party, current(assignments))
-        .order_by(assignments.c.party, assignments.c.role, assignments.c.object_id)
+        .order_by(*natural_key(assignments.c.party), assignments.c.role, *natural_key(objects.c.name))
     )
     entries = (
         select(objects.c.name.label("object"), grants.c.permission, grants.c.denied, grants.c.expires)
         .join(objects, objects.c.id == grants.c.object_id)
         .where(grants.c.party == party, current(grants))
-        .order_by(grants.c.object_id, grants.c.permission)
+        .order_by(*natural_key(objects.c.name), grants.c.permission)
     )
     actions = select(action_grants).where(action_grants.c.party == party, current(action_grants))
     inside = select(members.c.party, members.c.expires).where(members.c.group_name == party, current(members))
-    inside = inside.where(containing(members.c.party, visit.query.typed("q")))
+    inside = inside.where(await request.catalog.matching(members.c.party, request.query.typed("q")))
     groups = select(members.c.group_name, members.c.expires).where(members.c.party == party, current(members))
     return View(
         "party.html",
         {
-            "section": "Roles" if kind == "role" else "Groups",
+            "section": _SECTIONS.get(kind, "Groups"),
+            "unknown": await request.catalog.unknown([party]),
+            "choices": await request.catalog.choices(),
             "party": party,
+            "counts_as": [*facts.caller.parties, *roles_held(facts)] if facts else [],
+            "from_rows": party in await request.catalog.row_groups()
+            if kind == "group"
+            else kind == "user" and request.checker.bindings.users,
             "kind": kind,
-            "declared": visit.policy.roles.get(party),
-            "defined": await visit.rows(_DEFINED.where(roles.c.role == party)),
-            "members": await visit.listing(inside, members.c.party, "members"),
-            "groups": await visit.listing(groups, members.c.group_name, "groups"),
-            "assignments": await _numbered(visit, assigned, "roles"),
-            "entries": await _numbered(visit, entries, "entries"),
-            "actions": await _numbered(visit, actions.order_by(action_grants.c.action), "actions"),
+            "declared": request.policy.roles.get(party),
+            "defined": await request.rows(_DEFINED.where(roles.c.role == party)),
+            "members": await request.listing(inside, members.c.party, "members"),
+            "groups": await request.listing(groups, members.c.group_name, "groups"),
+            "assignments": await _numbered(request, assigned, "roles"),
+            "entries": await _numbered(request, entries, "entries"),
+            "actions": await _numbered(request, actions.order_by(action_grants.c.action), "actions"),
         },
     )
 
 
-async def save_party(visit: Visit) -> str | None:
-    party, form = _party(visit), visit.form
+async def save_party(request: AdminRequest) -> str | None:
+    party, form = _party(request), request.form
     if form["leave"]:
         group, member = form.names("leave", 2)
-        await visit.write(lambda editor: editor.remove_member(group, member=member))
+        await request.write(lambda editor: editor.remove_member(group, member=member))
     elif form["unassign"]:
         holder, role, obj = form.names("unassign", 3)
-        await visit.write(lambda editor: editor.unassign(holder, role, obj))
-    elif form["do"] == "add":
-        await visit.write(
-            lambda editor: editor.add_member(party, member=form.party("member", "user"), expires=form.expiry())
+        await request.write(lambda editor: editor.unassign(holder, role, obj))
+    elif form["do"] in ("add", "join"):
+        group, member = (
+            (party, request.party("member")) if form["do"] == "add" else (request.party("group", "group"), party)
         )
-    elif form["do"] == "join":
-        await visit.write(
-            lambda editor: editor.add_member(form.party("group", "group"), member=party, expires=form.expiry())
-        )
+        await request.write(lambda editor: editor.add_member(group, member=member, expires=request.expiry()))
     elif form["do"] == "assign":
-        holder, role = (form.typed("party"), party) if party.startswith("role:") else (party, form.typed("role"))
-        await visit.write(lambda editor: editor.assign(holder, role, form.typed("object"), expires=form.expiry()))
+        holder, role = (request.party("party"), party) if party.startswith("role:") else (party, form.typed("role"))
+        await request.write(lambda editor: editor.assign(holder, role, form.typed("object"), expires=request.expiry()))
+    elif form["do"] == "rename":
+        new = form.party("to", party.partition(":")[0])
+        await request.write(lambda editor: editor.rename_party(party, new), ask=True)
+        return link("party", name=new) if request.made else None
     elif form["do"] == "remove":
-        await visit.write(lambda editor: editor.remove_party(party))
-        return link("roles" if party.startswith("role:") else "groups", saved=1)
+        await request.write(lambda editor: editor.remove_party(party))
+        return link(_SECTIONS.get(party.partition(":")[0], "Groups").lower())
     else:
         raise InvalidInputError("The form is damaged. Load the page again.")
     return None
 
 
-def _party(visit: Visit) -> str:
+def _party(request: AdminRequest) -> str:
     """`name` comes from a link, and is exact. `typed` comes from a person."""
-    return parse_party(visit.query["name"] or visit.query.party("typed", "user"))
+    return parse_party(request.query["name"] or request.query.party("typed", "user"))
 
 
-async def _numbered(visit: Visit, query: Select[Any], cursor: str) -> Listing:
+async def _numbered(request: AdminRequest, query: Select[Any], cursor: str) -> Listing:
     """A page of a list that no single column orders."""
-    start = visit.query.number(cursor)
-    return visit.paged(await visit.rows(query.offset(start).limit(PAGE + 1)), cursor, lambda row: start + PAGE)
+    start = request.query.number(cursor)
+    return request.paged(await request.rows(query.offset(start).limit(PAGE + 1)), cursor, lambda row: start + PAGE)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from acl_middleware.admin.visit import View, Visit
+from acl_middleware.admin.request import AdminRequest, View
 from acl_middleware.errors import PolicyError
 from acl_middleware.http.guards import AppGuard
 from acl_middleware.http.inspection import list_routes
 from acl_middleware.policy.requests import Pattern
 
 
-async def show(visit: Visit) -> View:
-    view: View = await visit.runner.call(_coverage, visit.guard)
+async def show(request: AdminRequest) -> View:
+    view: View = await request.runner.call(_coverage, request.guard)
     return view
 
 

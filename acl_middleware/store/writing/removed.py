@@ -8,12 +8,10 @@ from typing import Any
 
 from sqlalchemy import Select, select
 
+from acl_middleware.store.history import Step as Step
 from acl_middleware.store.tables import action_grants, assignments, grants, members, objects, roles, templates
 from acl_middleware.store.writing.sql import Sql
 from acl_middleware.store.writing.tree import Stored
-
-Step = tuple[Any, ...]
-"""A verb, then its arguments. An expiry is an instant as it is stored."""
 
 
 def of_objects(sql: Sql, doomed: Sequence[Stored]) -> dict[int, list[Step]]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, time, tzinfo
 from typing import Final, Protocol
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.names import quoted
+from acl_middleware.names import CREATOR, CROWDS, quoted
 
 MAX_FORM: Final = 4 * 2**20
 """Bytes."""
@@ -48,7 +48,11 @@ class Fields:
     def party(self, name: str, kind: str) -> str:
         """A typed party, for which the bare name will do."""
         text = self.typed(name)
-        return text if not text or text.startswith(("user:", "group:", "role:")) else f"{kind}:{text}"
+        whole = not text or text in (*CROWDS, CREATOR) or text.startswith(("user:", "group:", "role:"))
+        return text if whole else f"{kind}:{text}"
+
+    def replaced(self, name: str, value: str) -> Fields:
+        return Fields([*(pair for pair in self.pairs if pair[0] != name), (name, value)])
 
     def names(self, name: str, count: int) -> list[str]:
         """The names that `carried` put into a button."""
@@ -63,16 +67,30 @@ class Fields:
             raise InvalidInputError(f"{name} must be a whole number, not {quoted(text)}.")
         return int(text)
 
-    def expiry(self) -> datetime | None:
-        if not (text := self.typed("expires")):
+    def day(self, name: str, zone: tzinfo) -> datetime:
+        """Its start."""
+        try:
+            return datetime.combine(date.fromisoformat(self.typed(name)), time(), zone)
+        except ValueError:
+            raise InvalidInputError(f"{quoted(self[name])} is not a date such as 2040-01-31.") from None
+
+    def expiry(self, zone: tzinfo) -> datetime | None:
+        """A day without a time counts in full."""
+        day, clock = self.typed("expires"), self.typed("at")
+        if not day and not clock:
             return None
+        if not day:
+            raise InvalidInputError("The expiry has a time, but no day.")
+        text = f"{day}T{clock}" if clock else day
         try:
             moment = datetime.fromisoformat(text)
         except ValueError:
-            raise InvalidInputError(f"{quoted(text)} is not a date and time such as 2040-01-31T17:00.") from None
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+            raise InvalidInputError(f"{quoted(text)} is not a date such as 2040-01-31.") from None
+        if len(text) <= len("2040-01-31"):
+            moment = datetime.combine(moment, time.max)
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=zone)
         if moment <= datetime.now(UTC):
-            raise InvalidInputError(f"The expiry {quoted(text)} has already passed. Times are in UTC.")
+            raise InvalidInputError(f"The expiry {quoted(text)} has already passed. Times are in {zone}.")
         return moment
 
 
@@ -81,7 +99,7 @@ class Headers(Protocol):
 
 
 @dataclass(frozen=True)
-class Call:
+class HttpRequest:
     method: str
     page: str
     query: bytes
@@ -92,7 +110,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Answer:
+class HttpResponse:
     status: int
     body: bytes
     headers: dict[str, str]
