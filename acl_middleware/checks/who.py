@@ -15,6 +15,7 @@ from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.errors import ACLError
 from acl_middleware.names import ANONYMOUS, AUTHENTICATED, SITE
 from acl_middleware.orm.row_facts import RowFacts, possible_holders
+from acl_middleware.orm.row_reads import Reading
 from acl_middleware.store.listing.audience import Audience
 
 
@@ -84,6 +85,11 @@ async def allowed_parties(
         users = sorted({*audience.users, *named})
         stranger = _stranger(users)
     decisions: dict[str, Decision | None] = {}
+    if model.users and not everybody:
+        # Users whom nothing here names get the same answer, so if one of them is refused, all are.
+        plain = _unnamed(rows.reading, audience)
+        if plain and not await allows(min(plain)):
+            users = [user for user in users if user not in plain]
     for position, user in enumerate(users, 1):
         decisions[user] = await allows(user) or None
         if runner.on_loop and position % 200 == 0:
@@ -91,6 +97,16 @@ async def allowed_parties(
     decisions |= {group: await allows_stranger(group) for group in audience.groups}
     decisions |= {AUTHENTICATED: await allows_stranger(), ANONYMOUS: await allows(None)}
     return {party: decision for party, decision in decisions.items() if decision}
+
+
+def _unnamed(reading: Reading, audience: Audience) -> set[str]:
+    """The users who have a row, but no role from rows, and whom no stored row concerns, by name or by a group."""
+    named, groups = {*audience.users, *(user for user, _ in reading.held)}, set(audience.groups)
+    return {
+        user
+        for user, rules in reading.users.items()
+        if not rules and user not in named and groups.isdisjoint(reading.groups.get(user, ()))
+    }
 
 
 def _stranger(known: Sequence[str]) -> str:

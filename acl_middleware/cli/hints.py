@@ -14,6 +14,7 @@ _TEXT: Final = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _CALL: Final = re.compile(rf"(?<!\w){_TEXT}|\bacl\.(\w+)\(((?:(?:\w+=)?(?:{_TEXT}|\w+|\.\.\.)(?:, )?)*)\)")
 _PHRASES: Final = {
     "acl.migrate(), or the command ": "",
+    " For a row that is not committed yet, write through acl.using(session).": "",
     "pass recursive=True": "pass --recursive",
     "Use move or set_inherit": "Use acl move or acl set-inherit",
     "made with define_role": "made with acl define-role",

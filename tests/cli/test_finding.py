@@ -61,7 +61,10 @@ MODELS = """
 def test_spellings_of_an_application(acl, write_app, name):
     write_app(FLASK)
     result = run("who delete article:7 --app", name)
-    assert (result.stdout, result.stderr) == ("user:alice\n", "starting\n")
+    assert (result.stdout, result.stderr) == (
+        "user:alice\n",
+        "starting\nGroups whose members are allowed: group:editors\n",
+    )
 
 
 def test_a_file_in_a_package_may_import_its_neighbours(acl, tmp_path):
@@ -183,7 +186,7 @@ def test_sync(acl, write_app):
 
     before = acl.export()
     report = json.loads(run("sync --app blog --dry-run --json", status=1).stdout)
-    assert report == {"added": 2, "moved": 0, "removed": 0, "dry_run": True}
+    assert report == {"added": 2, "moved": 0, "removed": 0, "missing_users": [], "dry_run": True}
     assert acl.export() == before
     assert run("sync --app blog --actor deploy").stdout == "Objects: 2 added, 0 moved, 0 removed.\n"
     assert acl.json("history folder:3")["history"][0]["actor"] == "deploy"

@@ -73,6 +73,7 @@ def test_the_commands_on_live_objects(live, database_url):
     assert "role:lead on Sport (team:1), from Team.lead_id" in live("show post:4").stdout
     assert "No row has exactly that key" in live("who edit post:5").stderr
 
+    assert live("grant user:4 write post:5", status=2).stderr.endswith("no row has exactly that key.\n")
     said = live("grant user:4 write post:4").stderr
     assert "Grant write on Four goals (post:4) to Dee (user:4)." in said
     assert live("who edit post:4").stdout == "user:1  (Ann)\nuser:2  (Ben)\nuser:3  (Cy)\nuser:4  (Dee)\n"

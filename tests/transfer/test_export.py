@@ -114,7 +114,7 @@ def test_the_order_depends_on_neither_the_database_nor_the_order_of_writes(wide_
 
 
 def test_no_table_is_forgotten():
-    handled = {tables.objects, tables.lineage, tables.state, tables.log, *export.DATA_TABLES}
+    handled = {tables.objects, tables.lineage, tables.state, tables.log, tables.lanes, *export.DATA_TABLES}
     assert handled == set(tables.metadata.tables.values())
 
 
