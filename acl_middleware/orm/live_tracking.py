@@ -23,7 +23,7 @@ from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.rows import Places
 from acl_middleware.orm.sessions import has_staged, journal_for
 from acl_middleware.orm.timeline import Flushed, Staged
-from acl_middleware.orm.trackers import Tracker, watchers_of
+from acl_middleware.orm.trackers import Tracker, is_watched, watchers_of
 from acl_middleware.orm.users import Users
 from acl_middleware.store.tables import objects
 from acl_middleware.store.verbs import Change
@@ -96,7 +96,8 @@ class LiveFlush:
 
     def _watching(self, mapper: Mapper[Any]) -> list[Tracker]:
         if mapper not in self._trackers:
-            self._trackers[mapper] = watchers_of(self._session.get_bind(mapper).engine)
+            # A sharded session cannot say where a model lies, so it is not asked about other models.
+            self._trackers[mapper] = watchers_of(self._session.get_bind(mapper).engine) if is_watched(mapper) else []
         return self._trackers[mapper]
 
     def _of(self, tracker: Tracker, state: InstanceState[Any]) -> Changes:

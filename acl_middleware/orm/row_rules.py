@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dis
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, time
+from itertools import pairwise
 from typing import Any, Final, NoReturn
 
 from sqlalchemy import (
@@ -14,6 +16,7 @@ from sqlalchemy import (
     Column,
     ColumnClause,
     ColumnElement,
+    ScalarSelect,
     Select,
     SelectBase,
     String,
@@ -24,7 +27,7 @@ from sqlalchemy import (
     not_,
     select,
 )
-from sqlalchemy.exc import CompileError, SAWarning
+from sqlalchemy.exc import ArgumentError, CompileError, SAWarning
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.orm import MANYTOONE, Mapper, QueryableAttribute, aliased
 from sqlalchemy.sql import FROM_LINTING, visitors
@@ -112,7 +115,7 @@ class RuleBuilder:
 
     def groups(self, function: Callable[[Any], Any]) -> Select[Any]:
         user, is_caller = self._user()
-        query = function(user)
+        query = _called("groups", function, user)
         if not isinstance(query, Select) or len(query.selected_columns) != 1:
             raise InvalidInputError(f"groups must return a select() of one column, the groups' names: {quoted(query)}.")
         # It is also run for all users at once, where these would act across users.
@@ -138,11 +141,16 @@ class RuleBuilder:
         if users and column.table in users.mapper.tables and column.primary_key:
             refers = [column.table.c[column.key]]
         if users and refers:
-            ours = [each for each in refers if each.table in users.mapper.tables]
+            kinds = users.mapper.self_and_descendants
+            ours = [
+                kind.get_property_by_column(each).key
+                for each in refers
+                for kind in kinds
+                if each.table in kind.tables and (kind is users.mapper or not kind.concrete)
+            ]
             if not ours:
                 _refuse(role, f"names {text}, whose foreign key leads to {refers[0].table.name} and not to the users")
-            name = users.mapper.get_property_by_column(ours[0]).key
-            if name != users.attribute:
+            if (name := ours[0]) != users.attribute:
                 if name not in unique_attributes(users.mapper):
                     _refuse(role, f"names {text}, which does not lead to one user")
                 user, is_caller = self._user()
@@ -175,7 +183,7 @@ class RuleBuilder:
         user, is_caller = self._user()
 
         def built(row: Any) -> tuple[Select[Any], Select[Any], ColumnElement[bool]]:
-            clause, bare = _boolean(role, function(user, row)), self._keys_of(row)
+            clause, bare = _boolean(role, _called(role, function, user, row)), self._keys_of(row)
             if _USER in (sql := _sql(bare.where(clause))):
                 bare = bare.join(user, is_caller)
             elif CALLER not in sql:
@@ -187,7 +195,8 @@ class RuleBuilder:
         # Only under a name of its own can the row be told from other rows of its table.
         trial, bare, _ = built(aliased(self._mapper, name=_ROW, flat=True))
         _check_correlation(role, trial, bare, _ROW)
-        holders = _compared(clause)
+        if not (holders := _compared(clause)) and not self._users:
+            raise NeedsUsers("A rule compares user.id with no column, so its type is not known. Call acl.bind_users.")
         name = getattr(function, "__name__", "<lambda>")
         text = f"the function {name}" if name != "<lambda>" else f"the function for {role.name.removeprefix('role:')}"
         return RowRule(role, text, query, self._flat(clause), _id_type(role, holders, self._users), holders, False)
@@ -209,6 +218,22 @@ class RuleBuilder:
             if isinstance(part, ColumnClause) and part.table not in self._mapper.tables and not part.name.isdigit():
                 return None
         return clause
+
+
+def _called(subject: Role | str, function: Callable[..., Any], *entities: Any) -> Any:
+    if _has_and_or(function):
+        _refuse(subject, "has a function with Python's `and` or `or`, which drops one side. Write (a) & (b), or |")
+    try:
+        return function(*entities)
+    except ArgumentError as error:
+        _refuse(subject, f"has a function that makes no SQL. `user` is no instance, so compare user.id ({error})")
+
+
+def _has_and_or(function: Callable[..., Any]) -> bool:
+    """SQLAlchemy raises nothing for `a == b and c`, and gives `a == b`. Only the function's code shows the loss."""
+    steps = dis.get_instructions(function.__code__) if hasattr(function, "__code__") else ()
+    names = (step.opname for step in steps if step.opname not in ("TO_BOOL", "EXTENDED_ARG"))
+    return any(a.endswith("_OR_POP") or (a == "COPY" and b.startswith("POP_JUMP_IF")) for a, b in pairwise(names))
 
 
 def _check_joins(role: Role, query: Select[Any], bare: Select[Any]) -> None:
@@ -253,7 +278,12 @@ def _id_type(subject: Role | str, holders: Any, users: Users | None) -> KeyType:
 def _compared(clause: Any) -> tuple[ColumnElement[Any], ...]:
     comparisons = (part for part in visitors.iterate(clause) if isinstance(part, BinaryExpression))
     pairs = (pair for part in comparisons for pair in ((part.left, part.right), (part.right, part.left)))
-    return tuple(other for one, other in pairs if isinstance(one, UserId) and isinstance(other, ColumnClause))
+    others = (_selected(other) for one, other in pairs if isinstance(one, UserId))
+    return tuple(other for other in others if isinstance(other, ColumnClause))
+
+
+def _selected(element: Any) -> Any:
+    return element.element.selected_columns[0] if isinstance(element, ScalarSelect) else element
 
 
 def _each(value: object) -> Iterator[object]:

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary, WeakMethod, WeakSet, ref
 
 from sqlalchemy import URL, Engine
 from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker
-from sqlalchemy.orm import Session, scoped_session, sessionmaker
+from sqlalchemy.orm import Mapper, Session, scoped_session, sessionmaker
 
 from acl_middleware.database.engines import is_in_memory
 from acl_middleware.errors import InvalidInputError
@@ -147,6 +147,12 @@ def _by_table(version: object) -> dict[tuple[str, str], ref[Tracker]]:
 
 def anyone_watches() -> bool:
     return bool(_watchers)
+
+
+def is_watched(mapper: Mapper[Any]) -> bool:
+    """Whether a model is live, or holds the users, for any ACL."""
+    every = (tracker.bindings for found in _by_database(_version).values() for each in found if (tracker := each()))
+    return any(((b := each.of(mapper)) and b.live) or (each.users and mapper.isa(each.users.mapper)) for each in every)
 
 
 def watchers_of(engine: Engine) -> list[Tracker]:

@@ -1,3 +1,4 @@
+import re
 from random import Random
 
 import pytest
@@ -103,7 +104,7 @@ def test_following_the_advice_of_refusals_ends_in_an_allow_or_at_a_rule(sqlite_u
             for question in rng.sample(list(world.answers()), 8):
                 advice = []
                 while not (decision := world.acl.check(*question)) and ": acl." in decision.explain():
-                    advice.append(decision.explain().rpartition("it: ")[2])
+                    advice.append(re.search(r"it: (acl\..*)", decision.explain())[1])
                     assert len(set(advice)) == len(advice)
                     eval(advice[-1], {"acl": world.acl})
                 assert decision or "the before rule" in decision.explain() or "the hook of" in decision.explain()

@@ -186,7 +186,7 @@ def test_a_blocking_call_on_an_async_engine_names_its_twin(sqlite_url, name, arg
 def test_each_call_that_may_wait_has_a_twin_with_its_parameters(sqlite_url):
     acl = ACL(sqlite_url, POLICY)
     calls = {name for name in dir(ACL) if not name.startswith("_") and inspect.isfunction(getattr(ACL, name))}
-    calls -= {"bind", "track", "using", "filter", "hook", "resolver"}
+    calls -= {"bind", "bind_users", "connect", "track", "using", "filter", "hook", "resolver"}
     assert calls > {name for name in vars(Verbs) if not name.startswith("_")}
     for name in calls:
         assert inspect.signature(getattr(acl.aio, name)).parameters == inspect.signature(getattr(acl, name)).parameters

@@ -1,0 +1,96 @@
+"""Bindings that are refused."""
+
+from datetime import datetime
+
+import pytest
+from sqlalchemy import select
+
+from acl_middleware import ACL, InvalidInputError
+from tests.orm.rows.blog import ANN, POLICY, Post, Seat, Team, User
+
+
+@pytest.fixture
+def acl():
+    return ACL(policy=POLICY)
+
+
+@pytest.mark.parametrize(
+    ("roles", "message"),
+    [
+        ({"autor": Post.author_id}, "not declared"),
+        ({"reader": Team.closed}, "does not join"),
+        ({"reader": Post.published & (Team.slug == "red")}, "does not join"),
+        ({"reader": lambda user, post: Seat.user_id == user.id}, "does not join"),
+        ({"reader": Seat.user_id}, "no column of Post"),
+        ({"reader": Team.members}, "no relationship of Post"),
+        ({"superuser": Post.published}, "root role"),
+        ({"superuser": [Post.author_id, Post.id > 0]}, "root role"),
+        ({"reader": lambda user, post: post.published}, "does not use `user`"),
+        ({"reader": lambda user, post: user is not None}, "boolean SQL clause"),
+        ({"reader": lambda user, post: post.author == user}, r"user\.id"),
+        ({"reader": lambda user, post: post.author_id == user.id and post.published}, "drops one side"),
+        ({"reader": lambda user, post: post.published or post.author_id == user.id}, "drops one side"),
+        ({"trashed": lambda user, post: post.author_id != user.id}, "signing out"),
+        ({"author": Post.team_id}, "leads to teams"),
+        ({"author": Post.team}, "leads to Team"),
+        ({"author": Post.title}, "not of its type"),
+        ({"author": Post.due}, "cannot hold one"),
+        ({"author": "author_id"}, "boolean SQL clause"),
+        ({"reader": Post.due < datetime(2020, 1, 1)}, "func.now"),
+        ({"reader": lambda user, post: (post.author_id == user.id) & post.due.in_([datetime(2020, 1, 1)])}, "func.now"),
+    ],
+)
+@pytest.mark.parametrize("users_first", [True, False])
+def test_a_bad_rule_is_refused_in_either_order(acl, roles, message, users_first):
+    calls = [lambda: acl.bind_users(User), lambda: acl.bind(Post, "post", live=True, roles=roles)]
+    with pytest.raises(InvalidInputError, match=message):
+        [call() for call in (calls if users_first else reversed(calls))]
+
+
+def test_a_failed_call_leaves_nothing_behind(site):
+    acl = site.acl
+    with pytest.raises(InvalidInputError):
+        acl.bind_users(User, key=User.name, roles={"superuser": Post.published})
+    acl.bind_users(User)
+    with pytest.raises(InvalidInputError):
+        acl.bind(Post, "post", live=True, roles={"author": Post.team_id})
+    assert acl.check(ANN, "show", "post:1").reason == "unknown"
+    acl.bind(Post, "post", live=True, roles={"author": Post.author_id})
+    assert site.allowed(ANN) == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"key": User.org_id}, "unique"),
+        ({"key": Post.id}, "attribute of the model"),
+        ({"roles": {"superuser": User.name}}, "boolean"),
+        ({"groups": lambda user: select(Team.slug)}, "does not use `user`"),
+        ({"groups": lambda user: select(Team.slug).where(User.id == user.id)}, "does not join"),
+        ({"groups": lambda user: select(Team).where(Team.org_id == user.org_id)}, "one column"),
+    ],
+)
+def test_bad_users(acl, options, message):
+    with pytest.raises(InvalidInputError, match=message):
+        acl.bind_users(User, **options)
+
+
+def test_what_a_later_call_could_mend_is_refused_at_first_use(acl):
+    acl.bind(Team, "team", live=True, roles={"member": lambda user, team: team.org_id == user.org_id})
+    with pytest.raises(InvalidInputError, match="bind_users"):
+        acl.check(ANN, "show", "team:1")
+    acl.bind_users(User)
+    acl.bind(Post, "post", parent=Post.team)
+    with pytest.raises(InvalidInputError, match="cannot lie under the live Team"):
+        acl.filter(ANN, "show", Post)
+
+
+def test_an_id_of_unknown_type_is_not_left_to_the_database(acl):
+    acl.bind(Post, "post", live=True, roles={"author": lambda user, post: post.author_id + 0 == user.id})
+    with pytest.raises(InvalidInputError, match="type is not known"):
+        acl.check("user:01", "show", "post:1")
+
+
+def test_an_instance_needs_bind_users(acl):
+    with pytest.raises(InvalidInputError, match=r"bind_users\(User\)"):
+        acl.check(User(id=1), "show", "post:1")
