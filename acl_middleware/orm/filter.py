@@ -148,10 +148,10 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
             rows = from_rows(sql, _signed_in(sql), stored=True)
         rules = RulesSql(sql.dialect, model.bindings.policy, shape.action, bind=sql.text, rows=rows, **shared)
         if binding is None:
-            return rules.condition(f"acl_o.id = {keys[0]}", keys[0], "object_id")
+            return rules.condition(f"acl_o.id = {keys[0]}", keys[0], "object_id", limited=limited)
         name = sql.spelled(f"{binding.controller}:", binding.key.kinds, keys)
         key, column = (keys[0], "number") if binding.key.kinds == ("int",) else (name, "name")
-        condition = rules.condition(f"acl_o.name = {name}", key, column)
+        condition = rules.condition(f"acl_o.name = {name}", key, column, limited=limited)
 
     sources = [*(getattr(each, "table", None) for each in element.row_keys[0].base_columns), *sql.tables]
     guards = tenants.filter_guards(compiler, dict.fromkeys(t for t in sources if isinstance(t, Table)), sql.text)

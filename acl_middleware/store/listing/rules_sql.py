@@ -3,7 +3,8 @@
 The condition has three parts. Only the last decides; the others spare most rows from being put to it.
 1. Once: could this caller be allowed anything?
 2. If the caller's entries reach few objects, is the row one of them?
-3. The exact test of one object, in one pass over its lineage.
+3. The exact test of one object, in one pass over its lineage. If the caller's rights are plain, it comes down
+   to: does the row lie in the reach of an object on which the caller has a grant?
 
 All three start from `acl_h(party, scope)`: the caller is `party` on every object that has `scope` on its lineage.
 """
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from acl_middleware.database.dialects import Dialect, packed
+from acl_middleware.database.dialects import Dialect, dialect_named, packed
 from acl_middleware.errors import PolicyError
 from acl_middleware.names import ANONYMOUS, EVERYONE
 from acl_middleware.policy.model import Action, Policy
@@ -78,7 +79,7 @@ class RulesSql:
         self._listed_count = 0
         self._flags: dict[str, str] = {}
 
-    def condition(self, match: str, key: str, key_column: str) -> str:
+    def condition(self, match: str, key: str, key_column: str, *, limited: bool) -> str:
         """`match` picks the row's object `acl_o`. `key` is the row's own `key_column`: number, object_id or name."""
         scalar, head = self._dialect.scalar, self._with(self._required[:1])
         parts = [f"{scalar(f'{head} {self._anything()}')} <> 0"]
@@ -87,7 +88,13 @@ class RulesSql:
             few = self._dialect.small_set(f"{head} SELECT acl_c.k FROM ({self._reached(key_column)}) acl_c")
             parts.append(f"({count} > {FEW} OR {key} IN ({few}))")
         # From "= 1" a planner would expect so few rows that it tests and sorts them all to fill one page.
-        parts.append(f"{scalar(f'{self._with(self._required)} {self._exact(match)}')} <> 0")
+        test = scalar(f"{self._with(self._required)} {self._exact(match)}")
+        # A page has too few rows to pay for planning a longer statement, but SQLite keeps its plans.
+        if self._may_be_plain() and (not limited or self._dialect is dialect_named("sqlite")):
+            is_plain = scalar(f"{head} {self._is_plain()}")
+            granted = self._dialect.small_set(f"{head} SELECT acl_c.k FROM ({self._granted_on()}) acl_c")
+            test = f"CASE WHEN {is_plain} = 1 THEN {self._below(match, granted)} ELSE {test} END"
+        parts.append(f"{test} <> 0")
         return f"({' AND '.join(parts)})"
 
     # What the caller holds
@@ -195,6 +202,36 @@ class RulesSql:
         )
 
     # Part 3
+
+    def _may_be_plain(self) -> bool:
+        by_row = any(declaration.before or declaration.hook for declaration in self._action.declarations)
+        return len(self._required) == 1 and not (by_row or self._rows.is_live or self._rows.may_be_unknown)
+
+    def _is_plain(self) -> str:
+        """Nothing is denied to the caller, the action is theirs everywhere, and no role of theirs matters locally."""
+        denies = self._dialect.exists("acl_grants acl_e WHERE acl_e.party = acl_h.party AND acl_e.denied = TRUE")
+        troubles = (
+            denies,
+            self._is_among(self._blocking()),
+            self._has_action(self._action, denied=True),
+            f"(acl_h.scope <> {ROOT_ID} AND ({self._is_root} OR {self._has_first_grant()}))",
+        )
+        everywhere = any_row(f"acl_h.scope = {ROOT_ID} AND {self._has_action(self._action, denied=False)}")
+        return f"SELECT CASE WHEN {everywhere} AND NOT {any_row(' OR '.join(troubles))} THEN 1 ELSE 0 END FROM acl_h"
+
+    def _granted_on(self) -> str:
+        """For a plain caller. A root role is then held on ROOT, which reaches everything."""
+        first = f"{self._dialect.few('acl_h.scope IS NOT NULL')} AND {self._first_grant()}"
+        return (
+            f"SELECT acl_e.object_id AS k FROM acl_h {self._follow('acl_grants', 'acl_e', first)} "
+            f"UNION ALL SELECT acl_h.scope FROM acl_h WHERE {self._gives_by_itself()}"
+        )
+
+    def _below(self, match: str, ancestors: str) -> str:
+        # In a CASE, so that a planner looks each ancestor up in the set, and does not go through the set for each row.
+        on = f"acl_l.object_id = acl_o.id AND CASE WHEN acl_l.ancestor_id IN ({ancestors}) THEN acl_l.reaches END"
+        found = f"SELECT 1 FROM acl_objects acl_o {self._follow('acl_lineage', 'acl_l', on)} WHERE {match} LIMIT 1"
+        return f"COALESCE({self._dialect.scalar(found)}, 0)"
 
     def _exact(self, match: str) -> str:
         source = f"acl_objects acl_o {self._follow('acl_lineage', 'acl_l', 'acl_l.object_id = acl_o.id')}"
