@@ -217,7 +217,7 @@ class Delegation:
         """What is held on the target is held below it, until a deny, a role that is denied, or a cut comes between."""
         caller, model, connection = self.facts.caller, self._model, self._writer.sql.connection
         assigned = self._rows(select(assignments.c.role).where(assignments.c.party.in_(caller.parties)).distinct())
-        parties = [*caller.parties, *caller.vouched_roles, *model.roles, *(row.role for row in assigned)]
+        parties = [*caller.parties, *caller.token_roles, *model.roles, *(row.role for row in assigned)]
         denies = select(grants.c.object_id).where(grants.c.party.in_(parties), grants.c.denied, current(grants))
         denied = {row[0] for row in self._rows(denies.with_only_columns(grants.c.party).distinct())}
         denied.update(name for name, role in self.facts.policy.roles.items() if role.denies)

@@ -88,7 +88,7 @@ class Scope:
         catalog, caller, giving = self._catalog, self._at_root.caller, self._at_root.permissions.given_by[ADMIN]
         model, parties = catalog.checker.row_model, list(caller.parties)
         held = await catalog.rows(select(assignments.c.role).where(assignments.c.party.in_(parties)).distinct())
-        holders = [*parties, *caller.vouched_roles, *model.roles, *(row.role for row in held)]
+        holders = [*parties, *caller.token_roles, *model.roles, *(row.role for row in held)]
         query = select(objects.c.name, grants.c.party).join_from(grants, objects).where(grants.c.party.in_(holders))
         given = await catalog.rows(query.where(~grants.c.denied, grants.c.permission.in_(giving)))
         useful = {name for name, role in catalog.policy.roles.items() if role.root or giving.intersection(role.grants)}

@@ -11,7 +11,7 @@ from uuid import UUID
 
 from acl_middleware.database.runners import Runner, finish
 from acl_middleware.engine.decision import AccessDenied, Decision
-from acl_middleware.engine.facts import Claim, Facts, Vouched, user_of
+from acl_middleware.engine.facts import Claim, Facts, FromToken, user_of
 from acl_middleware.engine.rules import permissions_held, roles_held
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.limits import KEY_LENGTH
@@ -72,7 +72,7 @@ def claim_of(identity: object) -> Claim:
     user = "user:" + _bare_name(identity.id, "A user id")
     if not identity.groups and not identity.roles:
         return user
-    return Vouched(user, tuple(f"group:{g}" for g in identity.groups), tuple(f"role:{r}" for r in identity.roles))
+    return FromToken(user, tuple(f"group:{g}" for g in identity.groups), tuple(f"role:{r}" for r in identity.roles))
 
 
 class Answering(Protocol):

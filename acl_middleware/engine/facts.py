@@ -1,4 +1,4 @@
-"""What the engine is told about a caller and a target. Expired entries are left out before it sees them."""
+"""What the engine is told about a caller and a target. What has expired is left out before it sees it."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Assignment(NamedTuple):
     party: str
     role: str
     object: str
-    """Empty for a role that the caller's token vouches for."""
+    """Empty for a role from the token."""
     rule: str = ""
     """For a role that is not stored: the rule by which a row gives it."""
 
@@ -44,8 +44,8 @@ class Node:
     """The roles that the application's rows give this caller here."""
 
 
-class Vouched(NamedTuple):
-    """A user with the groups and roles that their token vouches for, all as parties."""
+class FromToken(NamedTuple):
+    """A user with the groups and roles from their token, all as parties."""
 
     user: str
     groups: tuple[str, ...]
@@ -55,12 +55,12 @@ class Vouched(NamedTuple):
 class WithRows(NamedTuple):
     """A caller with the groups that rows put them in, and every role that rows could give them."""
 
-    claim: str | Vouched | None
+    claim: str | FromToken | None
     groups: tuple[str, ...]
     roles: tuple[str, ...]
 
 
-Claim = str | Vouched | WithRows | None
+Claim = str | FromToken | WithRows | None
 """Who is asking, before the store is consulted. None is the anonymous visitor."""
 
 
@@ -69,7 +69,7 @@ class Caller:
     user: str | None
     parties: Mapping[str, str | None]
     """Each party but roles, with the member through which the caller is in it."""
-    vouched_roles: Sequence[str]
+    token_roles: Sequence[str]
     actions: Mapping[str, Sequence[Entry]]
     """By action: the entries of those parties, and of every role that the caller holds anywhere."""
 
@@ -104,14 +104,14 @@ def claimed_parties(claim: Claim) -> tuple[str, ...]:
 def user_of(claim: Claim) -> str | None:
     if isinstance(claim, WithRows):
         return user_of(claim.claim)
-    return claim.user if isinstance(claim, Vouched) else claim
+    return claim.user if isinstance(claim, FromToken) else claim
 
 
 def claimed_roles(claim: Claim) -> tuple[str, ...]:
     """The roles that a caller may hold without a stored assignment."""
     if isinstance(claim, WithRows):
         return *claimed_roles(claim.claim), *claim.roles
-    return claim.roles if isinstance(claim, Vouched) else ()
+    return claim.roles if isinstance(claim, FromToken) else ()
 
 
 def make_caller(claim: Claim, groups_of: Mapping[str, Iterable[str]], actions: Mapping[str, Sequence[Entry]]) -> Caller:
@@ -126,6 +126,6 @@ def make_caller(claim: Claim, groups_of: Mapping[str, Iterable[str]], actions: M
             if group not in parties:
                 parties[group] = member
                 waiting.append(group)
-    if isinstance(claim, Vouched):
+    if isinstance(claim, FromToken):
         return Caller(claim.user, parties, claim.roles, actions)
     return Caller(claim, parties, (), actions)

@@ -87,7 +87,7 @@ def assignments_held(facts: Facts) -> list[Assignment]:
         if node.assignments:
             for party in sorted(node.assignments.keys() & caller.parties.keys()):
                 assigned += node.assignments[party]
-    for role in caller.vouched_roles:
+    for role in caller.token_roles:
         if role not in declared or not declared[role].root:
             assigned.append(Assignment(caller.user or "", role, ""))
     return assigned

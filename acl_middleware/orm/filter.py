@@ -18,7 +18,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 
 from acl_middleware.database import internals
 from acl_middleware.database.dialects import packed
-from acl_middleware.engine.facts import Claim, Vouched, claimed_parties, user_of
+from acl_middleware.engine.facts import Claim, FromToken, claimed_parties, user_of
 from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
@@ -38,7 +38,7 @@ class _Shape:
     model: RowModel
     action: Action
     binding: Binding | None
-    vouched_roles: bool
+    token_roles: bool
     hooks: tuple[tuple[str, str], ...] | None
 
 
@@ -61,8 +61,8 @@ class Allowed(internals.RowCondition):
     ) -> None:
         super().__init__(keys)
         policy, claim = model.bindings.policy, model.believed(claim)
-        vouched = claim.roles if isinstance(claim, Vouched) else ()
-        roles = [role for role in vouched if role not in policy.roles or not policy.roles[role].root]
+        claimed = claim.roles if isinstance(claim, FromToken) else ()
+        roles = [role for role in claimed if role not in policy.roles or not policy.roles[role].root]
         self.shape = _Shape(model, action, binding, bool(roles), None if hooks is None else tuple(hooks))
         self.parameters = (
             bindparam("acl_parties", packed([*claimed_parties(claim), *roles]), String, unique=True),
@@ -128,7 +128,7 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
     seeds, now, *ids = map(render, element.parameters)
     sql.ids = dict(zip(model.id_types, ids, strict=False))
     hooks = None if shape.hooks is None else dict(zip(shape.hooks, map(render, element.hooks), strict=True))
-    shared: dict[str, Any] = {"seeds": seeds, "now": now, "vouched_roles": shape.vouched_roles, "hooks": hooks}
+    shared: dict[str, Any] = {"seeds": seeds, "now": now, "token_roles": shape.token_roles, "hooks": hooks}
 
     if binding and binding.live:
         row, outer = sql.row(binding), _table_of(element, binding)

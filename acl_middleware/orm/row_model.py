@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Select, Table
 from sqlalchemy.exc import NoReferenceError
 
-from acl_middleware.engine.facts import Claim, Vouched
+from acl_middleware.engine.facts import Claim, FromToken
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.orm.bindings import Binding, Bindings
 from acl_middleware.orm.mappers import can_configure
@@ -44,7 +44,7 @@ class RowModel:
 
     def believed(self, claim: Claim) -> Claim:
         """A token cannot vouch for a role that rows give."""
-        if self.roles and isinstance(claim, Vouched):
+        if self.roles and isinstance(claim, FromToken):
             return claim._replace(roles=tuple(role for role in claim.roles if role not in self.roles))
         return claim
 

@@ -91,7 +91,7 @@ class Snapshot:
         found = make_caller(claim, self.groups_of, self.actions)
         weight = 3 + len(self.parties) // 2 + sum(map(len, self.actions.values()))
         return CachedCaller(
-            found.user, found.parties, found.vouched_roles, found.actions, self.parties, weight, self.parties_until
+            found.user, found.parties, found.token_roles, found.actions, self.parties, weight, self.parties_until
         )
 
 

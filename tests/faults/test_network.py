@@ -42,12 +42,12 @@ def connect(request, network):
         acl = ACL(database, POLICY, cache_size=0, timeout=timeout)
         made.append((acl, database))
 
-        def twin(name):
+        def blocking(name):
             if network.is_async:
                 return lambda *args: run(getattr(acl.aio, name)(*args))
             return lambda *args: started(getattr(acl, name), *args).result(PATIENCE)
 
-        return SimpleNamespace(**{name: twin(name) for name in ("check", "grant", "revoke")})
+        return SimpleNamespace(**{name: blocking(name) for name in ("check", "grant", "revoke")})
 
     async def close():
         for acl, database in made:

@@ -59,7 +59,7 @@ class RulesSql:
         bind: Callable[[str], str],
         seeds: str,
         now: str,
-        vouched_roles: bool,
+        token_roles: bool,
         hooks: Mapping[tuple[str, str], str] | None,
         rows: FromRows,
     ) -> None:
@@ -71,7 +71,7 @@ class RulesSql:
         self._bind = bind
         self._seeds = seeds
         self._now = now
-        self._vouched_roles = vouched_roles
+        self._token_roles = token_roles
         self._hooks = hooks
         self._required = tuple(dict.fromkeys((DEFAULT,) if action.requires is None else action.requires))
         self._root_roles = [role.name for role in policy.roles.values() if role.root]
@@ -102,7 +102,7 @@ class RulesSql:
     def _with(self, permissions: Iterable[str]) -> str:
         """`acl_h`, and for each permission `acl_t<n>`: all that give it, types of access included."""
         scope = "acl_z.id"  # rather than the number, so that the column has the type of an id
-        if self._vouched_roles:
+        if self._token_roles:
             scope = f"CASE WHEN {is_role('acl_s.value')} THEN {self._scope('acl_s.value', scope)} ELSE {scope} END"
         root = self._follow("acl_objects", "acl_z", f"acl_z.id = {ROOT_ID}")
         start = f"SELECT acl_s.value, {scope} FROM ({self._dialect.unpacked(self._seeds, 206)}) acl_s {root}"
