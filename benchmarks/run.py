@@ -21,6 +21,7 @@ from benchmarks import (
     ours,
     paced,
     pages,
+    rows,
     scale,
     starlette_requests,
     writers,
@@ -29,7 +30,19 @@ from benchmarks.peers.guardian_site import Guardian
 from benchmarks.report import HEADER, Result, draw_checks
 from benchmarks.workload import Workload
 
-PARTS = ("paced", "checks", "pages", "count", "writers", "loops", "beside-writes", "scale", "growth")
+PARTS = (
+    "paced",
+    "checks",
+    "pages",
+    "count",
+    "writers",
+    "loops",
+    "beside-writes",
+    "scale",
+    "growth",
+    "rows",
+    "more-rows",
+)
 HEADLINE = {"SQLite": ("paced", "checks", "pages"), "PostgreSQL": ("paced", "checks", "count", "writers")}
 PACKAGES = ("sqlalchemy", "flask", "starlette", "pyramid", "cedarpy", "pycasbin", "django-guardian")
 
@@ -66,7 +79,11 @@ def measure(server: str | None, parts: Collection[str], options: argparse.Namesp
                 show(writers.measure(empty))
         if "growth" in parts:
             show(growth.measure(new_database))
-        if not set(parts) - {"writers", "growth"}:
+        if "rows" in parts:
+            show(rows.measure(new_database))
+        if "more-rows" in parts:
+            show(rows.measure(new_database, 1_000_000))
+        if not set(parts) - {"writers", "growth", "rows", "more-rows"}:
             return
 
         url, workload = stack.enter_context(new_database()), Workload("M")
