@@ -10,11 +10,14 @@ from sqlalchemy import (
     Boolean,
     ClauseElement,
     ColumnElement,
+    CompoundSelect,
     Engine,
     Executable,
     GenerativeSelect,
+    Select,
     StatementLambdaElement,
     Update,
+    literal_column,
     select,
 )
 from sqlalchemy.engine.base import OptionEngineMixin
@@ -130,3 +133,32 @@ def inserted_values(statement: Any, parameter_sets: Sequence[Mapping[str, Any]])
         pairs = row.items() if isinstance(row, Mapping) else zip(names, row, strict=False)
         own = {getattr(k, "key", k): getattr(v, "value", None) if isinstance(v, ClauseElement) else v for k, v in pairs}
         yield from ({**own, **parameters} for parameters in parameter_sets)
+
+
+class _Written(Select[Any]):
+    """A query that this compiler has already rendered."""
+
+    inherit_cache = False
+    sql = ""
+
+
+@compiles(_Written)
+def _compile_written(element: _Written, compiler: SQLCompiler, **_: Any) -> str:
+    return element.sql
+
+
+def hoisting(compiler: SQLCompiler) -> Callable[[str], str] | None:
+    """A function that puts a query into the WITH at the head of the statement, and returns its name there.
+
+    None unless the statement is a SELECT: a driver tells a write by its first word.
+    """
+    if not (compiler.stack and isinstance(compiler.stack[0]["selectable"], Select | CompoundSelect)):
+        return None
+
+    def hoist(sql: str) -> str:
+        query = _Written(literal_column("1"))
+        query.sql, name = sql, f"acl_{len(compiler.ctes or ())}"
+        compiler.process(query.cte(name), asfrom=True)
+        return name
+
+    return hoist

@@ -23,7 +23,7 @@ from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.live_filter import LiveRulesSql
-from acl_middleware.orm.row_lists import RowLists, from_rows
+from acl_middleware.orm.row_lists import RowLists, Shared, from_rows
 from acl_middleware.orm.row_model import RowModel
 from acl_middleware.orm.row_sql import RowSql
 from acl_middleware.policy.model import Action
@@ -135,9 +135,11 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
         row.tables = {binding.mapper.tables[0]: outer} if outer is not None else row.tables
         ends = (each.binding for each in row.with_ancestors())
         under_stored = any(not each.live or each.default_parent not in (ROOT, SITE) for each in ends)
-        rows = from_rows(sql, _signed_in(sql), stored=under_stored)
+        # MariaDB works a WITH out anew for each mention, so it would gain nothing.
+        common = Shared(internals.hoisting(compiler) if sql.dialect.repeats_recursion else None)
+        rows = from_rows(sql, _signed_in(sql, common), stored=under_stored)
         condition = LiveRulesSql(
-            RowLists(sql, row, limited=limited), shape.action, rows=rows, **shared
+            RowLists(sql, row, common, limited=limited), shape.action, rows=rows, **shared
         ).live_condition()
         if outer is None:
             match = " AND ".join(map("{} = {}".format, sql.keys(row), keys))
@@ -145,7 +147,7 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
     else:
         rows = FromRows(is_live=sql.is_live if model.bindings.live_prefixes else None)
         if model.everywhere:
-            rows = from_rows(sql, _signed_in(sql), stored=True)
+            rows = from_rows(sql, _signed_in(sql, Shared(None)), stored=True)
         rules = RulesSql(sql.dialect, model.bindings.policy, shape.action, bind=sql.text, rows=rows, **shared)
         if binding is None:
             return rules.condition(f"acl_o.id = {keys[0]}", keys[0], "object_id", limited=limited)
@@ -153,7 +155,7 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
         key, column = (keys[0], "number") if binding.key.kinds == ("int",) else (name, "name")
         condition = rules.condition(f"acl_o.name = {name}", key, column, limited=limited)
 
-    sources = [*(getattr(each, "table", None) for each in element.row_keys[0].base_columns), *sql.tables]
+    sources = (getattr(each, "table", None) for each in element.row_keys[0].base_columns)
     guards = tenants.filter_guards(compiler, dict.fromkeys(t for t in sources if isinstance(t, Table)), sql.text)
     return f"({' AND '.join([*guards, condition])})" if guards else condition
 
@@ -165,11 +167,12 @@ def _table_of(element: Allowed, binding: Binding) -> Any:
     return found if binding.mapper.tables == [behind] else None
 
 
-def _signed_in(sql: RowSql) -> str:
+def _signed_in(sql: RowSql, shared: Shared) -> str:
     """Whether the caller has a row among the users. From here on, their id is NULL if they have none."""
     if (users := sql.model.users) is None:
         return ""
     user = sql.user(users)
     own_row = f"{sql.source(user)} WHERE {sql.is_user(user, sql.ids[users.key])}"
-    sql.ids[users.key] = f"(SELECT {sql.user_id(user)} FROM {own_row})"
-    return f"EXISTS (SELECT 1 FROM {own_row})"
+    query = shared(users, lambda: f"SELECT {sql.user_id(user)} FROM {own_row}")
+    sql.ids[users.key] = f"({query})"
+    return f"EXISTS ({query})"

@@ -12,6 +12,7 @@ In `acl_h`, the roles that live rows give have the scope NOWHERE: only the row c
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,6 +21,7 @@ from typing import Any, Final
 from acl_middleware.database.dialects import packed
 from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm.row_lists import Path, RowLists, all_of, any_of
+from acl_middleware.orm.row_rules import RowRule
 from acl_middleware.orm.row_sql import Row
 from acl_middleware.policy.model import Action
 from acl_middleware.store.listing.rules_sql import NOWHERE, UNKNOWN, RulesSql, any_row, is_role
@@ -41,21 +43,59 @@ class LiveRulesSql(RulesSql):
             self._rows = replace(
                 self._rows, parties=[*self._rows.parties, f"SELECT value, {NOWHERE} FROM ({roles}) acl_r"]
             )
-        self._head = self._with(())
         # The exact test has the row and its ancestors under names of its own, and `acl_s<n>` for what is stored.
-        self._own = RowLists(sql, sql.row(lists.row.binding), limited=False)
+        self._own = RowLists(sql, sql.row(lists.row.binding), lists.shared, limited=False)
         self._levels = [path for path in self._own.paths if path[-1].binding.live]
+        self._shared_parties = ""
+        if hoist := lists.shared.hoist:
+            query = self._dialect.result(f"{self._with(())} SELECT party, scope FROM acl_h", ["TEXT", "BIGINT"])
+            self._shared_parties = hoist(
+                f"SELECT c0 AS party, c1 AS scope FROM ({query}) acl_r" if sql.on_postgresql else query
+            )
+        self._head = self._with(())
 
     def live_condition(self) -> str:
-        lists, scalar = self._lists, self._dialect.scalar
-        match = " AND ".join(map("{} = {}".format, self._sql.keys(self._own.row), self._sql.keys(lists.row)))
-        exact = scalar(f"{self._with(self._required)} {self._exact(match)}")
+        lists, sql = self._lists, self._sql
+        match = " AND ".join(map("{} = {}".format, sql.keys(self._own.row), sql.keys(lists.row)))
+        exact = f"({self._with(self._required)} {self._exact(match)})"
+        number = f"({self._share(f'{self._head} {self._once()}')})"
+        doubtful = self._share(self._doubtful_rows())
         quick = (
-            f"CASE {scalar(f'{self._head} {self._once()}')} & ({self._bits_of_row()}) "
-            f"WHEN 0 THEN NULL WHEN {_NOTHING} THEN 0 WHEN {_NO_ROOT_ROLE} THEN 0 "
-            f"ELSE CASE WHEN {self._is_doubtful()} THEN NULL ELSE 1 END END"
+            f"CASE {number} & ({self._bits_of_row()}) WHEN 0 THEN NULL "
+            f"WHEN {_NOTHING} THEN 0 WHEN {_NO_ROOT_ROLE} THEN 0 "
+            f"ELSE CASE WHEN {lists.among(sql.keys(lists.row), doubtful)} THEN NULL ELSE 1 END END"
         )
-        return f"({all_of([self._is_candidate(), lists.is_known(lists.row), f'COALESCE({quick}, {exact}) <> 0'])})"
+        answer = f"COALESCE({quick}, {exact})"
+        answer = f"{self._dialect.scalar(f'SELECT {answer}') if sql.on_postgresql else answer} <> 0"
+        if self._shared_parties:
+            answer = f"({self._is_plainly_allowed(number, doubtful)} OR {answer})"
+        return self._named(f"({all_of([self._is_candidate(), lists.is_known(lists.row), answer])})")
+
+    def _is_plainly_allowed(self, number: str, doubtful: str) -> str:
+        """The quick answer for the commonest case, in the fewest steps: no row is in doubt, and a column says yes."""
+        lists, blocking = self._lists, [role for role in self._blocking() if role in self._row_roles]
+        carrying = [
+            role
+            for role in self._row_roles[:_ROLES_WITH_BITS]
+            if all(role in self._carrying(p) for p in self._required)
+        ]
+        rules = [(rule, path) for rule, path in lists.rules if len(path) == 1 and rule.role.name in carrying]
+        bits = sum({self._bit_of(rule.role.name) for rule, _ in rules})
+        modes = f"WHEN n & {_ROOT_ROLE} <> 0 THEN 1 WHEN n & {_CALLER} <> 0 THEN 2 WHEN n & {bits} = {bits} THEN 3"
+        mode = f"SELECT CASE WHEN EXISTS ({doubtful}) THEN 0 {modes} END FROM (SELECT {number} AS n) acl_n"
+        unblocked = f"{self._row_gives(blocking)} IS NOT TRUE" if blocking else "TRUE"
+        given = any_of(lists.holds(*pair) for pair in sorted(rules, key=lambda pair: bool(pair[0].id_type)))
+        return f"CASE ({mode}) WHEN 3 THEN {all_of([given, unblocked])} WHEN 2 THEN {unblocked} WHEN 1 THEN TRUE END"
+
+    def _with(self, permissions: Iterable[str]) -> str:
+        sets = [*([] if self._shared_parties else [self._parties()]), *self._givers(permissions)]
+        return f"WITH RECURSIVE {', '.join(sets)}" if sets else ""
+
+    def _named(self, sql: str) -> str:
+        return re.sub(r"\bacl_h\b", self._shared_parties, sql) if self._shared_parties else sql
+
+    def _share(self, query: str) -> str:
+        return self._lists.shared(query, lambda: self._named(query))
 
     def _scope(self, role: str, assigned_on: str) -> str:
         return assigned_on  # the stored tree cannot say whether the role's definition lies above; `_applies` does
@@ -75,7 +115,7 @@ class LiveRulesSql(RulesSql):
         gives_below = f"acl_h.scope <> {NOWHERE} AND ({self._gives_by_itself()} OR (NOT {wide} AND {has_grant}))"
         grants = self._follow("acl_grants", "acl_e", f"{dialect.few(wide)} AND {grant}")
         scopes = f"SELECT scope FROM acl_h WHERE {dialect.few(gives_below)}"
-        touched = f"(SELECT acl_e.object_id AS id FROM acl_h {grants} UNION ALL {scopes})"
+        touched = f"({self._share(f'SELECT acl_e.object_id AS id FROM acl_h {grants} UNION ALL {scopes}')})"
 
         def objects(row: Row, column: str) -> str:
             return self._set(self._objects(row, touched, column))
@@ -86,9 +126,7 @@ class LiveRulesSql(RulesSql):
         anywhere = (
             f"(acl_h.scope IN ({ROOT_ID}, {SITE_ID}) AND {on_top}) OR ({self._is_top('acl_h.scope')} AND {gives_below})"
         )
-        branches.append(
-            lists.all_if(f"{dialect.scalar(f'{self._head} SELECT COUNT(*) FROM acl_h WHERE {anywhere}')} > 0")
-        )
+        branches.append(lists.all_if(f"EXISTS ({self._head} SELECT 1 FROM acl_h WHERE {anywhere})"))
 
         # A role that carries no such grant may have a stored one at the top.
         if others := [role for role in self._row_roles if role not in giving]:
@@ -127,8 +165,8 @@ class LiveRulesSql(RulesSql):
         named = self._follow("acl_objects", "acl_n", f"acl_n.id = {id_}")
         return f"SELECT {column} FROM {source} {named} WHERE {self._sql.is_of(row.binding, 'acl_n.name')}"
 
-    def _set(self, query: str, more: str = "") -> str:
-        return self._dialect.small_set(f"{self._head}{more} {query}")
+    def _set(self, query: str) -> str:
+        return self._share(query) if self._shared_parties else self._dialect.small_set(f"{self._head} {query}")
 
     # The quick answer
 
@@ -223,30 +261,28 @@ class LiveRulesSql(RulesSql):
 
     def _is_cut(self, path: Path) -> str:
         where = f"acl_n.inherit = FALSE AND {self._sql.is_of(path[-1].binding, 'acl_n.name')}"
-        return self._lists.stored_among(path, lambda column: f"SELECT {column} FROM acl_objects acl_n WHERE {where}")
+        return self._lists.stored_among(
+            path, lambda key: self._share(f"SELECT {key} FROM acl_objects acl_n WHERE {where}")
+        )
 
     def _row_gives(self, roles: Sequence[str]) -> str:
         return any_of(self._lists.holds(rule, path) for rule, path in self._lists.rules if rule.role.name in roles)
 
-    def _is_doubtful(self) -> str:
-        """Whether the row lies under a deny that may apply, other than those at the top."""
+    def _doubtful_rows(self) -> str:
+        """The keys of those that lie under a deny that may apply, other than the denies at the top."""
         sql, own, few = self._sql, self._own, self._dialect.few
         denies = self._follow(
             "acl_grants",
             "acl_e",
             f"{few('acl_h.party IS NOT NULL')} AND acl_e.party = acl_h.party AND {self._may_block()}",
         )
-        ids = f"SELECT acl_e.object_id FROM acl_h {denies}"
+        ids = f"SELECT acl_e.object_id AS id FROM acl_h {denies}"
         if parties := [*self._blocking(), *([UNKNOWN] if self._rows.may_be_unknown else [])]:
             ids += f" UNION ALL SELECT scope FROM acl_h WHERE {few(self._is_among(parties))}"
-        keys = sql.keys(own.row)
-        under = (own.stored_among(path, partial(self._objects, path[-1], "acl_d")) for path in own.paths)
-        query = " UNION ALL ".join(
-            f"SELECT {', '.join(keys)} FROM {sql.source(own.row)} WHERE {each}" for each in under
-        )
-        more = f", acl_d(id) AS ({ids})"
-        return self._lists.among(
-            sql.keys(self._lists.row), self._set(query, more) if len(keys) == 1 else f"{self._head}{more} {query}"
+        keys, ids = ", ".join(sql.keys(own.row)), f"({self._share(ids)})"
+        under = (own.stored_among(path, partial(self._objects, path[-1], ids)) for path in own.paths)
+        return f"{self._head} " + " UNION ALL ".join(
+            f"SELECT {keys} FROM {sql.source(own.row)} WHERE {each}" for each in under
         )
 
     # The exact test
@@ -300,13 +336,18 @@ class LiveRulesSql(RulesSql):
             all_of(
                 [
                     self._sql.is_there(path[-1]),
-                    self._sql.holds(rule, path[-1]),
+                    self._holds_here(rule, path[-1]),
                     self._uncut(path[:-1] if in_reach else ()),
                 ]
             )
             for rule, path in self._own.rules
             if rule.role.name in roles
         )
+
+    def _holds_here(self, rule: RowRule, row: Row) -> str:
+        if self._shared_parties and rule.id_type and rule.flat is None:
+            return self._own.among(self._sql.keys(row), self._own.rows_of(rule))
+        return self._sql.holds(rule, row)
 
     def _uncut(self, rows: Sequence[Row]) -> str:
         return all_of(f"COALESCE(acl_s{n}.inherit, TRUE)" for n, path in enumerate(self._levels) if path[-1] in rows)

@@ -26,10 +26,26 @@ def all_of(conditions: Iterable[str]) -> str:
     return found[0] if len(found) == 1 else f"({' AND '.join(found) or 'TRUE'})"
 
 
+class Shared:
+    """Queries that the condition needs in several places. Where it can, the statement has each once, at its head."""
+
+    def __init__(self, hoist: Callable[[str], str] | None) -> None:
+        self.hoist = hoist
+        self._names: dict[object, str] = {}
+
+    def __call__(self, key: object, query: Callable[[], str]) -> str:
+        if self.hoist is None:
+            return query()
+        if key not in self._names:
+            self._names[key] = self.hoist(query())
+        return f"SELECT * FROM {self._names[key]}"
+
+
 class RowLists:
     """`limited` says that the query will stop after a page, so that work which is done up front must be small."""
 
-    def __init__(self, sql: RowSql, row: Row, *, limited: bool) -> None:
+    def __init__(self, sql: RowSql, row: Row, shared: Shared, *, limited: bool) -> None:
+        self.shared = shared
         self.sql = sql
         self.row = row
         self._limited = limited
@@ -56,15 +72,18 @@ class RowLists:
         """A condition on the last row of a path, as one on the first. `few` says that it is true of few rows."""
         sql = self.sql
         for row, parent in reversed(list(pairwise(path))):
+            own, theirs = sql.references(row, parent)
+            where = all_of([*sql.is_of_kind(parent), condition])
+            query = f"SELECT {', '.join(theirs)} FROM {sql.source(parent)} WHERE {where}"
+            one = f"SELECT 1 FROM {sql.source(parent)} WHERE {sql.is_parent(row, parent)} AND {condition}"
             if few:
-                own, theirs = sql.references(row, parent)
-                where = all_of([*sql.is_of_kind(parent), condition])
-                query = f"SELECT {', '.join(theirs)} FROM {sql.source(parent)} WHERE {where}"
                 condition = self.among(own, query, indexed=indexed)
+            elif not sql.on_postgresql:
+                condition = f"EXISTS ({one})"
+            elif self._limited or len(own) > 1:  # both of these keep the planner's estimate low; see `Dialect.scalar`
+                condition = f"{sql.dialect.scalar(one)} IS NOT NULL"
             else:
-                condition = (
-                    f"EXISTS (SELECT 1 FROM {sql.source(parent)} WHERE {sql.is_parent(row, parent)} AND {condition})"
-                )
+                condition = self.among(own, f"SELECT unnest(ARRAY({query}))")
         return condition
 
     def key_among(self, path: Path, query: str, *, indexed: bool = False) -> str:
@@ -78,13 +97,16 @@ class RowLists:
     def holds(self, rule: RowRule, path: Path, *, indexed: bool = False) -> str:
         sql, row = self.sql, path[-1]
         if rule.id_type and (rule.flat is None or len(path) > 1):
-            return self.key_among(path, sql.rows_of(rule), indexed=indexed)
+            return self.key_among(path, self.rows_of(rule), indexed=indexed)
         if rule.flat is not None or row is not self.row:
             return self.lifted(path, sql.holds(rule, row), few=False)
         # The rule's query names its tables as the application's query may, so the row first gets another name.
         same = sql.row(row.binding)
         match = " AND ".join(map("{} = {}".format, sql.keys(same), sql.keys(row)))
         return f"EXISTS (SELECT 1 FROM {sql.source(same)} WHERE {match} AND {sql.holds(rule, same)})"
+
+    def rows_of(self, rule: RowRule) -> str:
+        return self.shared(rule, lambda: self.sql.rows_of(rule))
 
     def stored_among(self, path: Path, objects: Callable[[str], str], *, indexed: bool = False) -> str:
         """Whether the last row of a path is one of some stored objects. `objects` selects a column of `acl_n`."""
@@ -158,7 +180,7 @@ def from_rows(sql: RowSql, signed_in: str, *, stored: bool) -> FromRows:
             parties.append(f"SELECT acl_g.party, {ROOT_ID} FROM ({sql.groups()}) acl_g WHERE {signed_in}")
     guarded = [binding for binding in model.stored if stored and model.needs_its_row(binding)]
     for binding in model.stored if stored else ():
-        lists = RowLists(sql, row := sql.row(binding), limited=False)
+        lists = RowLists(sql, row := sql.row(binding), Shared(None), limited=False)
         source = f"{sql.source(row)} {dialect.follow('acl_objects', 'acl_o', f'acl_o.name = {sql.name(row)}')}"
         for rule in model.rules[binding]:
             where = all_of([*sql.is_of_kind(row), lists.holds(rule, (row,))])

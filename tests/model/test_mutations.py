@@ -52,7 +52,7 @@ MUTATIONS = {
         RulesSql._object_tier, "THEN 2", "THEN 0", against_the_reference,
     ),
     "SQL holds a role everywhere": (
-        RulesSql._with, "'acl_x.object_id'", "'1'", against_the_reference,
+        RulesSql._parties, "'acl_x.object_id'", "'1'", against_the_reference,
     ),
 }  # fmt: skip
 

@@ -100,7 +100,9 @@ class RulesSql:
     # What the caller holds
 
     def _with(self, permissions: Iterable[str]) -> str:
-        """`acl_h`, and for each permission `acl_t<n>`: all that give it, types of access included."""
+        return f"WITH RECURSIVE {', '.join([self._parties(), *self._givers(permissions)])}"
+
+    def _parties(self) -> str:
         scope = "acl_z.id"  # rather than the number, so that the column has the type of an id
         if self._token_roles:
             scope = f"CASE WHEN {is_role('acl_s.value')} THEN {self._scope('acl_s.value', scope)} ELSE {scope} END"
@@ -115,14 +117,18 @@ class RulesSql:
             ("acl_x.group_name, acl_h.scope", "acl_members", of_party),
             (f"acl_x.role, {self._scope('acl_x.role', 'acl_x.object_id')}", "acl_assignments", of_party),
         ]
-        sets = [f"acl_h(party, scope) AS ({start} UNION {self._dialect.steps('acl_h', 'acl_x', steps)})"]
+        return f"acl_h(party, scope) AS ({start} UNION {self._dialect.steps('acl_h', 'acl_x', steps)})"
+
+    def _givers(self, permissions: Iterable[str]) -> list[str]:
+        """For each permission `acl_t<n>`: all that give it, types of access included."""
+        sets = []
         made = f"acl_x.name NOT IN ({self._listed(self._policy.permissions.includes)})"
         for position, permission in enumerate(permissions):
             name = f"acl_t{position}"
             givers = self._bind(packed(sorted(self._policy.permissions.given_by[permission])))
             step = f"SELECT acl_x.name FROM {name} JOIN acl_access_types acl_x ON acl_x.part = {name}.name AND {made}"
             sets.append(f"{name}(name) AS ({self._dialect.unpacked(givers, 200)} UNION {step})")
-        return f"WITH RECURSIVE {', '.join(sets)}"
+        return sets
 
     def _scope(self, role: str, assigned_on: str) -> str:
         """A role counts below both its assignment and its definition: that is, below the lower of the two."""
