@@ -27,11 +27,11 @@ class InvalidInputError(ACLError, ValueError):
 
 
 class UnknownObjectError(ACLError):
-    """A write names an object that the store does not hold."""
+    """A write names an object that does not exist. A check refuses instead."""
 
 
 class ConflictError(ACLError):
-    """A write contradicts what is stored: a cycle, a second definition, an object that still has children."""
+    """A write contradicts what is stored: a cycle, a second definition, remaining children, a missing template."""
 
 
 class StoreError(ACLError):

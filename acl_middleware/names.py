@@ -11,7 +11,9 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.limits import KEY_LENGTH
 
 SITE: Final = "site"
+"""The object just below `ROOT`: the default parent, and the target of a check that names no object."""
 ROOT: Final = "root"
+"""The object at the top of the tree. What is granted, denied or assigned on it reaches every object."""
 ANY_CONTROLLER: Final = "*"
 
 EVERYONE: Final = "everyone"
@@ -19,6 +21,7 @@ AUTHENTICATED: Final = "authenticated"
 ANONYMOUS: Final = "anonymous"
 CREATOR: Final = "creator"
 MANAGER: Final = "role:manager"
+"""The built-in superuser."""
 CROWDS: Final = (EVERYONE, AUTHENTICATED, ANONYMOUS)
 PARTY_KINDS: Final = ("user", "group", "role", *CROWDS)
 

@@ -24,7 +24,7 @@ __all__ = ["acting_as", "assert_allowed", "assert_refused", "assert_routes_cover
 
 
 def memory_acl(policy: PolicySource) -> ACL:
-    """An empty ACL in memory, with its tables made. It may be used from several threads."""
+    """An empty ACL in memory, with its tables made. Each is a store of its own, and works from any thread."""
     acl = ACL("sqlite://", policy=policy)
     acl.migrate()
     return acl
@@ -32,9 +32,14 @@ def memory_acl(policy: PolicySource) -> ACL:
 
 @contextmanager
 def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
-    """Within the block, every request to the application comes from this caller, and is checked as usual.
+    """Within the `with` block, every request to the application comes from this caller, and is checked as usual.
 
     It takes the place of `identify` for all threads, because test clients run the application in threads of their own.
+    Your own authentication, in a view or a dependency, does not see it.
+
+    Args:
+        app: A protected application, or one of the two middlewares.
+        user: `"user:alice"`, an `Identity`, or `None` for the anonymous visitor.
     """
     pipeline, identity = _guard(app).pipeline, identity_of(user)
     original, pipeline.identify = pipeline.identify, lambda request: identity
@@ -46,7 +51,7 @@ def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
 
 @contextmanager
 def override(acl: ACL, database: Engine | AsyncEngine | Connection | AsyncConnection) -> Iterator[None]:
-    """Within the block, in all threads, the ACL uses this database, caches nothing and waits for no lease.
+    """Within the `with` block, in all threads, the ACL uses this database, caches nothing and waits for no lease.
 
     On a connection it writes in savepoints and never commits, so the test's rollback undoes its changes.
     """
@@ -61,7 +66,7 @@ def override(acl: ACL, database: Engine | AsyncEngine | Connection | AsyncConnec
 
 
 def assert_allowed(acl: ACL, user: User, action: str, obj: Any = None, *, options: Options | None = None) -> Decision:
-    """Fail, with the explanation, unless `acl.check` allows it."""
+    """Fail, with the explanation, unless `acl.check` allows it. Returns the decision."""
     __tracebackhide__ = True
     decision = acl.check(user, action, obj, options=options)
     if not decision:
@@ -70,7 +75,7 @@ def assert_allowed(acl: ACL, user: User, action: str, obj: Any = None, *, option
 
 
 def assert_refused(acl: ACL, user: User, action: str, obj: Any = None, *, options: Options | None = None) -> Decision:
-    """Fail, with the explanation, unless `acl.check` refuses it."""
+    """Fail, with the explanation, unless `acl.check` refuses it. Returns the decision."""
     __tracebackhide__ = True
     decision = acl.check(user, action, obj, options=options)
     if decision:
@@ -79,7 +84,7 @@ def assert_refused(acl: ACL, user: User, action: str, obj: Any = None, *, option
 
 
 def assert_routes_covered(app: object) -> None:
-    """Fail unless every route of the application is mapped and every entry of the map fits a route."""
+    """Fail unless every route of a protected application has a rule, and every route rule fits a route."""
     __tracebackhide__ = True
     audit = _guard(app).audit()
     if audit.unmapped or audit.unused:

@@ -28,6 +28,7 @@ class Context:
         self.target = target
         """The object's name. None in a `where` function, which speaks of many rows."""
         self.options = options
+        """The `options=` of the call, or an empty dict."""
         self._load = load
 
     @property

@@ -43,11 +43,18 @@ def _vouched(kind: str, names: Iterable[UserId]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, init=False)
 class Identity:
-    """A user id, with the bare names of the groups and roles that a verified token vouches for."""
+    """A user's id, with the groups and roles from a verified token. Return it from `identify`, or pass it as a user.
+
+    Its roles count on every object. A role is ignored if it is unknown, a root role (such as the built-in superuser
+    `manager`), or one that rows give. To make superusers through a token, assign the role to a group from the token.
+    """
 
     id: UserId
+    """A text, an int or a UUID, without `user:`."""
     groups: tuple[str, ...]
+    """Names without `group:`, as in `["editors"]`."""
     roles: tuple[str, ...]
+    """Names without `role:`, as in `["reviewer"]`."""
 
     def __init__(self, id: UserId, groups: Iterable[UserId] = (), roles: Iterable[str] = ()) -> None:
         _bare_name(id, "A user id")
@@ -143,7 +150,7 @@ class Principal:
 
     @property
     def id(self) -> UserId | None:
-        """The id as `identify` gave it."""
+        """The user's id as `identify` gave it, or None for an anonymous caller."""
         self._state.claim()
         identity: Identity | UserId | None = self._state.identity
         return identity.id if isinstance(identity, Identity) else identity
@@ -187,7 +194,7 @@ class Principal:
         return finish(self._check(self._state.checker.blocking("principal.aio.can"), action, obj, options))
 
     def require(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
-        """As `can`, but raise `AccessDenied` if the answer is no."""
+        """As `can`, but a refusal raises `AccessDenied`, which the guard turns into its usual answer."""
         runner = self._state.checker.blocking("principal.aio.require")
         return required(finish(self._check(runner, action, obj, options)), self)
 
@@ -248,24 +255,31 @@ class AsyncPrincipal:
         self._runner = state_of(principal).checker.loop_runner
 
     async def groups(self) -> frozenset[str]:
+        """The async version of `Principal.groups`."""
         return _groups(await self._principal._read_facts(self._runner))
 
     async def roles(self) -> frozenset[str]:
+        """The async version of `Principal.roles`."""
         return frozenset(roles_held(await self._principal._read_facts(self._runner)))
 
     async def permissions(self) -> frozenset[str]:
+        """The async version of `Principal.permissions`."""
         return frozenset(permissions_held(await self._principal._read_facts(self._runner)))
 
     async def object(self) -> Any:
+        """The async version of `Principal.object`."""
         return await self._principal._load_object(self._runner)
 
     async def can(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
+        """The async version of `Principal.can`."""
         return await self._principal._check(self._runner, action, obj, options)
 
     async def require(self, action: str, obj: Any = _TARGET, *, options: Options | None = None) -> Decision:
+        """The async version of `Principal.require`."""
         return required(await self.can(action, obj, options=options), self._principal)
 
     async def actions(self, obj: Any = _TARGET, *, options: Options | None = None) -> set[str]:
+        """The async version of `Principal.actions`."""
         return await self._principal._actions(self._runner, obj, options)
 
 

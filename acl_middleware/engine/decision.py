@@ -23,7 +23,7 @@ _USUAL_REASONS: Final[dict[Stage, Reason]] = {
 
 
 class Decision:
-    """Truthy when allowed. Read-only, because one instance may answer many requests."""
+    """The answer to a check. It is truthy if allowed, and read-only, because one may answer many requests."""
 
     __slots__ = ("_allowed", "_facts", "_lines", "_reason", "_stage")
 
@@ -43,20 +43,36 @@ class Decision:
 
     @property
     def allowed(self) -> bool:
+        """Whether the answer is yes."""
         return self._allowed
 
     @property
     def stage(self) -> Stage:
-        """The step that decided."""
+        """The step that decided: `route`, `object`, `root` (a superuser), `action` or `restriction`."""
         return self._stage
 
     @property
     def reason(self) -> Reason:
-        """One stable word for programs. It is never sent to a client."""
+        """The cause in one stable word, for programs. It is never sent to a client.
+
+        | Word | Meaning |
+        |---|---|
+        | `allowed` | It was not refused. |
+        | `unmapped` | The route has no rule. |
+        | `anonymous` | The route is `"authenticated"`, and the caller is not. |
+        | `malformed` | A value that the route rule needs cannot be read, or the path or the method is unclear. |
+        | `unknown` | There is no such object, or none `within` the other. |
+        | `permission` | The caller lacks a permission on the object. |
+        | `action` | The caller lacks the right to the action. |
+        | `restriction` | A restriction refused the request. |
+        """
         return "allowed" if self._allowed else self._reason or _USUAL_REASONS[self._stage]
 
     def explain(self) -> str:
-        """A few plain lines: the entries that decided, or what is missing and the call that would supply it."""
+        """A few plain lines: what decided, or what is missing and the call that would supply it.
+
+        It may name other people's grants, so do not show it to the caller. The wording may change.
+        """
         return "\n  ".join(map(printable, self._lines()))
 
     def __bool__(self) -> bool:
@@ -86,6 +102,7 @@ class AccessDenied(ACLError):
         # The explanation names other people's grants, so it stays out of text that may reach a client.
         super().__init__("Access denied; error.decision.explain() says why.")
         self.decision = decision
+        """The refusal. Its `explain()` gives the reason, which the error's own text leaves out."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.decision,)

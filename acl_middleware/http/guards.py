@@ -32,12 +32,12 @@ _LAYERS: Final = 100
 
 @dataclass(frozen=True)
 class Audit:
-    """Where an application and its route map disagree. `str()` gives a report."""
+    """Where an application's routes and its route rules disagree. `str()` gives a report."""
 
     unmapped: list[str]
-    """The routes that have no entry and so are refused, as `GET /articles/{id:int}`."""
+    """The routes that have no rule and so are refused, as `GET /articles/{id:int}`."""
     unused: list[str]
-    """The keys of the entries that fit no route."""
+    """The keys of the route rules that fit no route."""
     covered: dict[str, list[str]] = field(default_factory=dict)
     """For the key of each prefix rule, such as `* /admin/**`, the routes that it decides."""
 
@@ -48,13 +48,17 @@ class Audit:
 
 
 class Guard:
-    """Returned by `protect`. Made by the library, never by an application."""
+    """What `protect` and `FlaskACL.init_app` return. Made by the library, never by an application."""
 
     def __init__(self, guard: AppGuard) -> None:
         self._acl_guard = guard
 
     def audit(self) -> Audit:
-        """Compare the application's routes, as they are now, with the map. Raises `PolicyError` for a mistake."""
+        """Compare the application's routes, as they are now, with the route rules.
+
+        Raises:
+            PolicyError: A rule cannot be applied, as when it fits two routes.
+        """
         return self._acl_guard.audit()
 
 

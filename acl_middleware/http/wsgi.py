@@ -25,7 +25,19 @@ from acl_middleware.http.routing.plans import Plan
 
 
 class WSGIMiddleware:
-    """Guard any WSGI application by the policy's routes. `identify` receives Werkzeug's `Request`."""
+    """Guard any WSGI application by the policy's `[routes]`. A request that no route rule matches is refused.
+
+    The application finds the `Principal` in `environ["acl.principal"]`. Prefix rules and `@guard` do not apply.
+
+    Args:
+        identify: A function from Werkzeug's `Request` to the caller: an id, an `Identity`, an instance of the users'
+            model, or `None` for the anonymous visitor.
+        challenge: A `WWW-Authenticate` value, such as `"Bearer"`. A refused anonymous caller gets 401 with it.
+        login_url: Where a refused anonymous browser is redirected, with `?next=`.
+        on_decision: Called with the `Principal` and the `Decision` of every request that is decided.
+        debug: Put the explanation into refusals. It names other people's grants, so keep it off in production.
+        max_body: The most bytes that the guard reads from a body.
+    """
 
     def __init__(
         self,

@@ -25,8 +25,14 @@ _STORE_ATTRIBUTE: Final = "_acl_store"
 
 
 class FlaskACL(ACL):
-    """An `ACL` that is a Flask extension. `db` is Flask-SQLAlchemy's; the other arguments are those of `protect` and
-    of `ACL`. Its store is that of `current_app`.
+    """An `ACL` that is a Flask extension: make it at import, and call `init_app` in the factory.
+
+    It uses the store of `current_app`, so outside an application context a call raises `StoreError`. The keywords are
+    those of `protect` and of `ACL`.
+
+    Args:
+        db: Flask-SQLAlchemy's `SQLAlchemy` object. Its engine holds the store, and its session is tracked.
+            `ACL_DATABASE_URL` in `app.config` takes the place of that engine.
     """
 
     def __init__(
@@ -55,7 +61,10 @@ class FlaskACL(ACL):
         checker_of(self).find_store = self._current_store
 
     def init_app(self, app: Flask) -> Guard:
-        """Protect the application, connect it to its database, and give it `flask acl`. It does not migrate."""
+        """Protect the application, connect it to its database, and give it `flask acl`.
+
+        Call it after `db.init_app(app)`. It does not create the tables: run `flask acl migrate`.
+        """
         if not isinstance(app, Flask):
             raise InvalidInputError(f"app must be a Flask application, not {quoted(app)}.")
         if hasattr(app, GUARD_ATTRIBUTE):
@@ -70,6 +79,7 @@ class FlaskACL(ACL):
         return guard
 
     def connect(self, database: Source) -> None:
+        """Raises `InvalidInputError`: a `FlaskACL` gets its database in `init_app`."""
         raise InvalidInputError("A FlaskACL gets its database in init_app: db's, or ACL_DATABASE_URL in the config.")
 
     def close(self) -> None:

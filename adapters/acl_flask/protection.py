@@ -46,9 +46,22 @@ def protect(
     debug: bool = False,
     max_body: int = MAX_BODY,
 ) -> Guard:
-    """Guard every route of the application, also those added later. A route that is not mapped is refused.
+    """Guard every route of a Flask application, also those added later. A route that has no rule is refused.
 
-    `identify` takes the request, and returns the caller's id, an `Identity`, or None for an anonymous caller.
+    Templates get `current_principal` and `can`. With an application factory, use `FlaskACL`.
+
+    Args:
+        identify: A function from the request to the caller: an id, an `Identity`, an instance of the users' model
+            (or Flask-Login's `current_user`), or `None` for the anonymous visitor.
+        challenge: A `WWW-Authenticate` value, such as `"Bearer"`. A refused anonymous caller gets 401 with it.
+        login_url: Where a refused anonymous browser is redirected, with `?next=`.
+        on_decision: Called with the `Principal` and the `Decision` of every request that is decided.
+        debug: Put the explanation into refusals. It names other people's grants, so keep it off in production.
+        max_body: The most bytes that the guard reads from a body.
+
+    Raises:
+        PolicyError: A route rule cannot be applied, as when it fits two routes.
+        InvalidInputError: An argument is wrong, or the application is already protected.
     """
     if not isinstance(app, Flask):
         raise InvalidInputError(f"app must be a Flask application, not {quoted(app)}. For others, use WSGIMiddleware.")
@@ -56,7 +69,7 @@ def protect(
 
 
 def current_principal() -> Principal:
-    """The caller of the request that is being handled."""
+    """The caller of the request that is being handled. Raises `RuntimeError` outside a guarded request."""
     guard: AppGuard | None = getattr(flask.current_app, GUARD_ATTRIBUTE, None) if flask.has_request_context() else None
     if guard is None:
         raise RuntimeError("current_principal() needs a request to an application that protect() guards.")

@@ -30,10 +30,23 @@ def protect(
     debug: bool = False,
     max_body: int = MAX_BODY,
 ) -> Guard:
-    """Guard every route of the application, also those added later. A route that is not mapped is refused.
+    """Guard every route of a Starlette or FastAPI application, also those added later.
 
-    `identify` takes the `Request` or the `WebSocket`, and returns the caller's id, an `Identity`, or None for an
-    anonymous caller. It may be async. With FastAPI, it may be your own dependency: `Depends(get_current_user)`.
+    A route that has no rule is refused.
+
+    Args:
+        identify: A function from the `Request` or the `WebSocket` to the caller: an id, an `Identity`, an instance of
+            the users' model, or `None` for the anonymous visitor. It may be async. With FastAPI, it may be your own
+            dependency, as in `Depends(get_current_user)`: if that raises 401, the caller is anonymous.
+        challenge: A `WWW-Authenticate` value, such as `"Bearer"`. A refused anonymous caller gets 401 with it.
+        login_url: Where a refused anonymous browser is redirected, with `?next=`.
+        on_decision: Called with the `Principal` and the `Decision` of every request that is decided. It may be async.
+        debug: Put the explanation into refusals. It names other people's grants, so keep it off in production.
+        max_body: The most bytes that the guard reads from a body.
+
+    Raises:
+        PolicyError: A route rule cannot be applied, as when it fits two routes.
+        InvalidInputError: An argument is wrong, or the application is already protected.
     """
     if not isinstance(app, Starlette):
         raise InvalidInputError(
@@ -53,7 +66,10 @@ def protect(
 
 
 def current_principal() -> Principal:
-    """The caller of the request that is being handled. It also serves as a FastAPI dependency."""
+    """The caller of the request that is being handled. Raises `RuntimeError` outside a guarded request.
+
+    It also serves as a FastAPI dependency.
+    """
     principal = active_principal.get()
     if principal is None:
         raise RuntimeError("current_principal() needs a request to an application that protect() guards.")

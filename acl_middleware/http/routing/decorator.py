@@ -60,10 +60,23 @@ def guard(
     restriction: str | None = None,
     by: str | None = None,
 ) -> Callable[[View], View]:
-    """Give a view its route entry: `@guard("public")`, or `@guard(action="display", object="article:{id}")`.
+    """Give a view its route rule: `@guard("public")`, or `@guard(action="display", object="article:{id}")`.
 
-    It marks a function, a class-based view, one method of such a class, or a mounted application. `protect` does
-    the checking. Placeholders use the route's own parameter names.
+    It only marks a function, a class-based view, one method of such a class, or a mounted application. `protect` does
+    the checking.
+
+    Args:
+        access: `"public"` for anyone, or `"authenticated"` for anyone who is signed in. It takes no keywords.
+        action: The action to check.
+        object: The target. Placeholders use the route's own parameter names, or `{query.id}`, `{form.id}` and
+            `{json.id}`.
+        resolver: In place of `object`, the name of a function registered with `ACL.resolver`.
+        within: An object that the target must lie under, such as `"folder:{folder}"`.
+        restriction: The restriction path whose rules apply. By default `module/controller/action`.
+        by: A unique column of the bound model, such as `"slug"`, that `object` gives in place of the primary key.
+
+    Raises:
+        PolicyError: The arguments do not go together, or the view has another `@guard`.
     """
     given = {"action": action, "object": object, "resolver": resolver, "within": within, "restriction": restriction}
     table = {key: value for key, value in {**given, "by": by}.items() if value is not None}
