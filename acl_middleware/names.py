@@ -11,7 +11,7 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.limits import KEY_LENGTH
 
 SITE: Final = "site"
-"""The object just below `ROOT`: the default parent, and the target of a check that names no object."""
+"""The object just below `ROOT`. It is the default parent, and the target of a check that names no object."""
 ROOT: Final = "root"
 """The object at the top of the tree. What is granted, denied or assigned on it reaches every object."""
 ANY_CONTROLLER: Final = "*"

@@ -24,7 +24,7 @@ class Context:
         self.principal = principal
         """The caller. Its roles and permissions are those at this target."""
         self.action = action
-        """The action, qualified by the target's controller: `account::transfer`."""
+        """The action, qualified by the target's controller, as in `account::transfer`."""
         self.target = target
         """The object's name. None in a `where` function, which speaks of many rows."""
         self.options = options

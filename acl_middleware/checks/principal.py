@@ -35,10 +35,10 @@ def _bare_name(value: object, what: str) -> str:
     return name
 
 
-def _vouched(kind: str, names: Iterable[UserId]) -> tuple[str, ...]:
+def _token_names(kind: str, names: Iterable[UserId]) -> tuple[str, ...]:
     if isinstance(names, str | bytes) or not isinstance(names, Iterable):
         raise InvalidInputError(f"An Identity's {kind}s must be a list of names, not {quoted(names)}.")
-    return tuple(sorted({_bare_name(name, f"A vouched {kind}") for name in names}))
+    return tuple(sorted({_bare_name(name, f"An Identity's {kind}") for name in names}))
 
 
 @dataclass(frozen=True, init=False)
@@ -59,8 +59,8 @@ class Identity:
     def __init__(self, id: UserId, groups: Iterable[UserId] = (), roles: Iterable[str] = ()) -> None:
         _bare_name(id, "A user id")
         object.__setattr__(self, "id", id)
-        object.__setattr__(self, "groups", _vouched("group", groups))
-        object.__setattr__(self, "roles", _vouched("role", roles))
+        object.__setattr__(self, "groups", _token_names("group", groups))
+        object.__setattr__(self, "roles", _token_names("role", roles))
 
     def __acl_party__(self) -> str:
         return "user:" + _bare_name(self.id, "A user id")

@@ -48,23 +48,21 @@ class Decision:
 
     @property
     def stage(self) -> Stage:
-        """The step that decided: `route`, `object`, `root` (a superuser), `action` or `restriction`."""
+        """The step that decided. One of `route`, `object`, `root` (a superuser), `action` and `restriction`."""
         return self._stage
 
     @property
     def reason(self) -> Reason:
         """The cause in one stable word, for programs. It is never sent to a client.
 
-        | Word | Meaning |
-        |---|---|
-        | `allowed` | It was not refused. |
-        | `unmapped` | The route has no rule. |
-        | `anonymous` | The route is `"authenticated"`, and the caller is not. |
-        | `malformed` | A value that the route rule needs cannot be read, or the path or the method is unclear. |
-        | `unknown` | There is no such object, or none `within` the other. |
-        | `permission` | The caller lacks a permission on the object. |
-        | `action` | The caller lacks the right to the action. |
-        | `restriction` | A restriction refused the request. |
+        - `allowed`: it was not refused.
+        - `unmapped`: the route has no rule.
+        - `anonymous`: the route is `"authenticated"`, and the caller is not.
+        - `malformed`: a value that the route rule needs cannot be read, or the path or the method is unclear.
+        - `unknown`: there is no such object, or none `within` the other.
+        - `permission`: the caller lacks a permission on the object.
+        - `action`: the caller lacks the right to the action.
+        - `restriction`: a restriction refused the request.
         """
         return "allowed" if self._allowed else self._reason or _USUAL_REASONS[self._stage]
 

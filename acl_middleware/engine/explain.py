@@ -121,13 +121,13 @@ def _party(facts: Facts, roles: Roles, party: str) -> str:
             row = assignment.party if assignment.object == ROOT else assignment.object
             return f"{party} (from {assignment.rule} in the row of {row})"
         if not assignment.object:
-            return f"{party} (vouched for by the caller's identity)"
+            return f"{party} (from the caller's token)"
         return f"{party} (assigned to {_party(facts, roles, assignment.party)} on {assignment.object})"
     path = [party]
     while member := facts.caller.parties[path[0]]:
         path.insert(0, member)
     if path[0] != facts.caller.user and path[0] not in CROWDS:
-        path.insert(0, f"{facts.caller.user}, vouched for,")
+        path.insert(0, f"{facts.caller.user}, by the token,")
     return party if len(path) == 1 else f"{party} ({' in '.join(path)})"
 
 

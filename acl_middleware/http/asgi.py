@@ -83,7 +83,7 @@ class ASGIGuard(MapGuard):
         return plan, incoming
 
     def _misread(self, incoming: ASGIIncoming, plan: Plan, root: str, below: str) -> bool:
-        """Whether a framework, in its own way of taking the prefix off the path, could come to another entry."""
+        """Whether a framework, in its own way of taking the prefix off the path, could come to another rule."""
         path, packages = incoming.carrier["path"], self.packages
         if "quart" in packages and root and not path.startswith(f"{root.rstrip('/')}/"):
             return True  # Quart runs the route for "/ " then, or for what is left of the segment.

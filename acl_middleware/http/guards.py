@@ -43,7 +43,7 @@ class Audit:
 
     def __str__(self) -> str:
         covered = [printable(f"The prefix {key} covers {', '.join(routes)}.") for key, routes in self.covered.items()]
-        findings = _findings(self.unmapped, self.unused) or ["Every route is mapped, and every entry fits a route."]
+        findings = _findings(self.unmapped, self.unused) or ["Every route is mapped, and every rule fits a route."]
         return "\n".join([*covered, *findings])
 
 
@@ -94,7 +94,7 @@ class AppGuard:
         """Check the routes so far, and install the check."""
         if hasattr(self.app, GUARD_ATTRIBUTE):
             raise InvalidInputError("The application is already protected.")
-        # An entry that fits no route yet is not reported, because its route may still be added.
+        # A rule that fits no route yet is not reported, because its route may still be added.
         pairing = Pairing(self.acl.policy, self.routes(), complete=False)
         if pairing.problems:
             raise PolicyError(pairing.problems)
@@ -132,11 +132,11 @@ class MapGuard(AppGuard):
         self.map = RouteMap(acl.policy.routes)
         self.packages = {str(cls.__module__).partition(".")[0] for each in layers(app) for cls in type(each).__mro__}
         """Those that the application is made of, as far as its wrappers show."""
-        for entry in filter(reads_as_prefix, acl.policy.routes if app is not None else ()):
+        for line in filter(reads_as_prefix, acl.policy.routes if app is not None else ()):
             logger.warning(
                 "%s matches only that very path: WSGIMiddleware and ASGIMiddleware take no prefixes. "
                 "Write {rest:path} for the stars.",
-                printable(entry.key),
+                printable(line.key),
             )
 
     def routes(self) -> Sequence[AppRoute]:
@@ -175,11 +175,11 @@ def audit_of(pairing: Pairing) -> Audit:
             unmapped[route] = None
         elif line.origin in prefixes:
             covered.setdefault(line.origin, []).append(route)
-    return Audit(list(unmapped), [entry.key for entry in pairing.unused()], covered)
+    return Audit(list(unmapped), [line.key for line in pairing.unused()], covered)
 
 
 def _findings(unmapped: Sequence[str], unused: Sequence[str]) -> list[str]:
     return [
         *(f"The route {printable(route)} is not mapped." for route in unmapped),
-        *(f"The entry {printable(key)} fits no route." for key in unused),
+        *(f"The route rule {printable(key)} fits no route." for key in unused),
     ]

@@ -33,7 +33,7 @@ def sees_routes(guard: AppGuard) -> bool:
 
 
 def list_routes(guard: AppGuard) -> list[Coverage]:
-    """Each route and method with its rule; where the routes cannot be seen, each entry of the map."""
+    """Each route and method with its rule; where the routes cannot be seen, each rule of the map."""
     policy = guard.acl.policy
     if sees_routes(guard):
         return list(Pairing(policy, guard.routes()).coverage())

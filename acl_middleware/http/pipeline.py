@@ -1,4 +1,4 @@
-"""The one path that every request takes, whichever entry point it came through.
+"""The one path that every request takes, whichever middleware or adapter it came through.
 
 Whatever may wait is a coroutine that waits only through its `Runner`, so WSGI runs it with `finish` and ASGI awaits
 it. Until `admit` has decided, the principal's decision is a refusal.
@@ -38,7 +38,7 @@ _UNDECIDED: Final = plain_decision(False, "route", "the request has not been dec
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword arguments that the four entry points share."""
+    """The keyword arguments that the two middlewares and the two adapters share."""
 
     identify: Identify
     challenge: str | None = None

@@ -44,7 +44,7 @@ class Actions:
         return {name: replace(c, declarations=self._declarations[name]) for name, c in self._controllers.items()}
 
     def read(self, controller: str, table: Node) -> None:
-        for name, node in table.entries().items():
+        for name, node in table.children().items():
             fields = node.fields(_KEYS, '{} or { requires = ["read"] }')
             before = self._before(fields["before"]) if "before" in fields else []
             declaration = Declaration(

@@ -20,7 +20,7 @@ def read_controllers(tables: Iterable[Node]) -> tuple[dict[str, Controller], lis
     settings: dict[str, dict[str, Node]] = {}
     action_tables = []
     for table in tables:
-        for name, node in table.entries().items():
+        for name, node in table.children().items():
             if name == ANY_CONTROLLER:
                 node.error("The * controller is built in. Declare its actions in the top-level [actions] table.")
             elif node.accepts_name("a controller", name, forbidden=":/{}"):

@@ -15,20 +15,20 @@ from acl_middleware.policy.suggestions import suggest
 
 def read_permissions(tables: Iterable[Node]) -> Permissions:
     declared: dict[str, Node] = {}
-    entries = []
+    found = []
     for table in tables:
-        for name, node in table.entries().items():
+        for name, node in table.children().items():
             # Any number of parts may add to a built-in permission.
             if name in BUILT_IN or (
                 node.accepts_name("a permission", name)
                 and node.declares(declared, name, f"The permission {quoted(name)}")
             ):
-                entries.append((name, node))
+                found.append((name, node))
             node.stop_above(limits.PERMISSIONS, len(declared), "permissions")
 
     direct = {name: dict.fromkeys(BUILT_IN.get(name, ())) for name in (*BUILT_IN, *declared)}
     written: dict[tuple[str, str], Node] = {}
-    for name, node in entries:
+    for name, node in found:
         for part, item in known_permissions(node, direct).items():
             if part == FULL:
                 item.error(f"'full' includes every permission, so {quoted(name)} including it would be a cycle.")

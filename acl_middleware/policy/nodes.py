@@ -57,7 +57,7 @@ class Node:
     def expected(self, what: str) -> None:
         self.error(f"Expected {what}, not {_described(self.value)}.")
 
-    def entries(self, example: str = "") -> dict[str, Node]:
+    def children(self, example: str = "") -> dict[str, Node]:
         """A table whose keys the author chooses."""
         if not isinstance(self.value, Mapping | Pairs):
             self.expected(f"a table such as {example}" if example else "a table")
@@ -77,7 +77,7 @@ class Node:
 
     def fields(self, known: Collection[str], example: str = "") -> dict[str, Node]:
         """A table with a fixed set of keys."""
-        found = self.entries(example)
+        found = self.children(example)
         for key, child in found.items():
             if key not in known:
                 child.error(f"Unknown key {quoted(key)}.{suggest(key, known)}")

@@ -1,4 +1,4 @@
-"""The parts of a policy that speak of HTTP requests: route entries and restrictions."""
+"""The parts of a policy that speak of HTTP requests: route rules and restrictions."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ Pattern = tuple[str | Placeholder, ...]
 
 @dataclass(frozen=True, slots=True)
 class Rule:
-    """The value of a route entry, or the arguments of `@guard`."""
+    """The value of a route rule, or the arguments of `@guard`."""
 
     access: Literal["public", "authenticated", "checked"]
     action: str | None = None

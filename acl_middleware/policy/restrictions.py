@@ -29,9 +29,9 @@ def read_restrictions(tables: Iterable[Node]) -> tuple[dict[Node, Restriction], 
     named: list[tuple[str, Node]] = []
     declared: dict[tuple[tuple[str, ...], str], Node] = {}
     for table in tables:
-        for path, group in table.entries().items():
+        for path, group in table.children().items():
             segments = tuple(segment.casefold() for segment in read_segments(path, group))
-            for name, node in group.entries().items():
+            for name, node in group.children().items():
                 if name in RULE_KEYS and not _is_rule(node):
                     node.error(f"A rule needs a name of its own, as in [restrictions.{quoted(path)}.default].")
                     continue
@@ -40,7 +40,7 @@ def read_restrictions(tables: Iterable[Node]) -> tuple[dict[Node, Restriction], 
                     node.error("A rule needs 'actions', the list of what the caller must be allowed.")
                 actions = fields["actions"].texts() if "actions" in fields else {}
                 named += actions.items()
-                parameters = fields["parameters"].entries() if "parameters" in fields else {}
+                parameters = fields["parameters"].children() if "parameters" in fields else {}
                 kind = parameters.pop("type") if "type" in parameters and not parameters["type"].is_table else None
                 rules[node] = Restriction(
                     name,
@@ -75,7 +75,7 @@ def read_segments(path: str, node: Node) -> list[str]:
 
 
 def _is_rule(node: Node) -> bool:
-    return node.is_table and "actions" in node.entries()
+    return node.is_table and "actions" in node.children()
 
 
 def _operator(node: Node) -> Literal["AND", "OR"]:

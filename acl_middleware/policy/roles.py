@@ -17,7 +17,7 @@ def read_roles(tables: Iterable[Node], permissions: Permissions) -> dict[str, Ro
     roles = {MANAGER: Role(MANAGER, "Manager", root=True)}
     declared: dict[str, Node] = {}
     for table in tables:
-        for name, node in table.entries().items():
+        for name, node in table.children().items():
             fields = node.fields(("title", "root", "grants", "denies"), '{} or { grants = ["read"] }')
             title = fields["title"].text() if "title" in fields else None
             root = "root" in fields and bool(fields["root"].flag())

@@ -1,4 +1,4 @@
-"""The value of a route entry, which is also what `@guard` takes."""
+"""The value of a route rule, which is also what `@guard` takes."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _SOURCES: Final[Mapping[str, Literal["query", "form", "json"]]] = {"query": "que
 
 
 def parse_rule(value: object, policy: Policy, *, path_parameters: Collection[str] | None, location: str) -> Rule:
-    """Validate the value of one route entry. A key whose value is None counts as left out.
+    """Validate the value of one route rule. A key whose value is None counts as left out.
 
     `path_parameters` are the names that `{placeholders}` may use; None if they are not known.
     """
@@ -42,12 +42,12 @@ def read_rule(node: Node, policy: Policy, path_parameters: Collection[str] | Non
         return _open_rule(node)
     fields = node.fields(_KEYS)
     if "action" not in fields and "restriction" not in fields:
-        node.error("An entry needs an 'action' or a 'restriction', unless it is \"public\" or \"authenticated\".")
+        node.error("A route rule needs an 'action' or a 'restriction', unless it is \"public\" or \"authenticated\".")
     if "object" in fields and "resolver" in fields:
         fields["resolver"].error("'resolver' takes the place of 'object'. Keep one of the two.")
     targeted = "object" in fields or "resolver" in fields
     if "within" in fields and not targeted:
-        fields["within"].error("'within' tests the target, so the entry needs an 'object' or a 'resolver'.")
+        fields["within"].error("'within' tests the target, so the rule needs an 'object' or a 'resolver'.")
 
     controller, target = _target(fields["object"], policy, path_parameters) if "object" in fields else (None, None)
     rule = Rule(
@@ -107,7 +107,7 @@ def _check_without_target(action: Action, node: Node, path_parameters: Collectio
     example = "site" if controller == ANY_CONTROLLER else f"{controller}:{{{min(path_parameters or ['id'])}}}"
     if action.requires:
         node.error(
-            f"Action {quoted(action.qualified)} requires {', '.join(action.requires)} on an object, but the entry "
+            f"Action {quoted(action.qualified)} requires {', '.join(action.requires)} on an object, but the rule "
             f"names none. Add object = \"{example}\", or a 'resolver'."
         )
     elif path_parameters and controller != ANY_CONTROLLER:

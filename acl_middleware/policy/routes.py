@@ -32,7 +32,7 @@ def read_routes(tables: Iterable[Node], policy: Policy) -> dict[Node, Route]:
     routes = {}
     declared: dict[tuple[str, tuple[str | bool, ...]], Node] = {}
     for table in tables:
-        for key, node in table.entries().items():
+        for key, node in table.children().items():
             methods, path = _read_key(key, node)
             names = None if path is None else [piece.name for piece in path if isinstance(piece, PathParameter)]
             rule = read_rule(node, policy, names)
@@ -40,7 +40,7 @@ def read_routes(tables: Iterable[Node], policy: Policy) -> dict[Node, Route]:
                 node.error("A WebSocket has no body to read {form.…} or {json.…} from. Use the path or {query.…}.")
             if path is None:
                 continue
-            # An entry binds to the application's route whatever the names and types of its parameters.
+            # A rule binds to the application's route whatever the names and types of its parameters.
             shape = tuple(piece if isinstance(piece, str) else piece.converter == "path" for piece in path)
             for method in sorted(methods):
                 node.declares(declared, (method, shape), f"The {method} route of this shape")
@@ -61,7 +61,7 @@ def _read_key(key: str, node: Node) -> tuple[frozenset[str], Path | None]:
         hint = {"WEBSOCKET": " Did you mean 'WS'?", "ANY": "", "ALL": ""}.get(method, nearest(method, _METHODS))
         node.error(f"Unknown method {quoted(method)}.{hint or ' Separate methods with commas, or write * for all.'}")
     if "HEAD" in methods and methods.isdisjoint({"GET", "*"}):
-        node.error("HEAD is checked as GET, so it has no entry of its own. Did you mean 'GET'?")
+        node.error("HEAD is checked as GET, so it has no rule of its own. Did you mean 'GET'?")
     return frozenset(methods - {"HEAD"}), _read_path(slash + rest, node)
 
 

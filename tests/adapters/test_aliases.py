@@ -163,9 +163,9 @@ def test_a_restriction_is_not_passed_by_a_value_that_the_handler_never_gets():
     assert site.statuses({"docId": 7}, {}, {"doc_id": 7}) + site.statuses({}, query="doc_id=7") == [200, 403, 400, 400]
 
 
-@pytest.mark.parametrize("entry", ["GET /{id}/show", "GET /{id}/{rest:path}"])
+@pytest.mark.parametrize("rule", ["GET /{id}/show", "GET /{id}/{rest:path}"])
 @pytest.mark.parametrize(("annotation", "bare"), [(int, 422), (Annotated[int, Path()], 200)])
-def test_a_mounts_parameter_that_fastapi_takes_from_the_query(probe, entry, annotation, bare):
+def test_a_mounts_parameter_that_fastapi_takes_from_the_query(probe, rule, annotation, bare):
     app, inner = FastAPI(openapi_url=None), FastAPI(openapi_url=None)
 
     @inner.get("/show")
@@ -174,7 +174,7 @@ def test_a_mounts_parameter_that_fastapi_takes_from_the_query(probe, entry, anno
         assert id == 7
 
     app.mount("/{id}", inner)
-    probe.protect(app, {entry: DISPLAY})
+    probe.protect(app, {rule: DISPLAY})
     paths = ("7/show?id=7", "7/show?id=8", "8/show?id=8", "7/show")
     assert probe.statuses("bob", *(f"GET /{path}" for path in paths)) == [200, 200 if bare == 200 else 400, 403, bare]
 

@@ -31,8 +31,8 @@ def test_nested_routers_included_twice(app, probe):
     outer.add_route("/plain", probe.handler())
     for prefix in ("/api", "/open", "/old"):
         app.include_router(outer, prefix=prefix)
-    entries = {"GET /api/v1/docs/{id}": DISPLAY, "GET /open/v1/docs/{id}": "public", "GET /open/plain": "public"}
-    assert probe.protect(app, entries).audit().unmapped == [
+    rules = {"GET /api/v1/docs/{id}": DISPLAY, "GET /open/v1/docs/{id}": "public", "GET /open/plain": "public"}
+    assert probe.protect(app, rules).audit().unmapped == [
         "GET /api/plain",
         "GET /old/v1/docs/{key}",
         "GET /old/plain",
@@ -86,7 +86,7 @@ def test_frontends_are_guarded(app, probe, tmp_path, served_before):
     assert probe.statuses("boss", "GET /open/late/index.html") == [403]
 
 
-def test_the_documentation_routes_need_entries(probe):
+def test_the_documentation_routes_need_rules(probe):
     audit = probe.protect(FastAPI()).audit()
     assert audit.unmapped == ["GET /openapi.json", "GET /docs", "GET /docs/oauth2-redirect", "GET /redoc"]
     assert probe.statuses("boss", "GET /openapi.json") == [403]
@@ -155,7 +155,7 @@ def test_a_mounted_fastapi_application(app, probe):
     assert probe.statuses("bob", "GET /v2/docs/7", "GET /v2/docs/8", "GET /v2/nowhere") == [200, 403, 404]
 
 
-def test_a_route_added_to_a_router_within_a_mount_that_one_entry_covers(app, probe):
+def test_a_route_added_to_a_router_within_a_mount_that_one_rule_covers(app, probe):
     inner, router = FastAPI(openapi_url=None), APIRouter()
     router.add_api_route("/old", probe.handler())
     inner.include_router(router)

@@ -86,7 +86,7 @@ def test_static_files(tmp_path):
         assert (answer.status, answer.body == b"body {}") == (status, status == 200)
 
 
-def test_a_stricter_entry_below_a_static_folder_is_a_mistake(tmp_path):
+def test_a_stricter_rule_below_a_static_folder_is_a_mistake(tmp_path):
     app = App(static_folder=tmp_path, static_url_path="/static")
     app.guarded({"GET /static/{rest:path}": "public", "GET /static/private/{rest:path}": "authenticated"})
     with pytest.raises(PolicyError, match="never be checked"):
@@ -131,7 +131,7 @@ def test_class_based_views_and_their_subclasses(app):
     assert [app.status(request, "boss") for request in ("GET /Child/7", "DELETE /Child/7", "GET /Heir/7")] == [403] * 3
 
 
-def test_an_entry_that_fits_two_routes_is_a_mistake_until_one_has_a_guard(app):
+def test_a_rule_that_fits_two_routes_is_a_mistake_until_one_has_a_guard(app):
     app.view("/docs/<int:id>")
     by_name = app.view("/docs/<name>")
     with pytest.raises(PolicyError, match="fits more than one route"):
@@ -141,7 +141,7 @@ def test_an_entry_that_fits_two_routes_is_a_mistake_until_one_has_a_guard(app):
     assert [app.status("GET /docs/8", "bob"), app.status("GET /docs/eight", "bob")] == [403, 200]
 
 
-def test_an_entry_that_fits_two_hosts_breaks_only_those_routes():
+def test_a_rule_that_fits_two_hosts_breaks_only_those_routes():
     app = App(host_matching=True)
     app.guarded({"GET /": "public", "GET /other": "public"})
     app.view("/", host="localhost")
@@ -153,11 +153,11 @@ def test_an_entry_that_fits_two_hosts_breaks_only_those_routes():
     assert app.status("GET /other") == 200
 
 
-def test_a_guard_does_not_quietly_overrule_an_entry(app):
+def test_a_guard_does_not_quietly_overrule_a_rule(app):
     guard("public")(app.view("/docs/<id>"))
     audit = app.guarded({"GET /docs/{id}": DISPLAY}).audit
     for attempt in (audit, lambda: app.status("GET /docs/8")):
-        with pytest.raises(PolicyError, match="both a @guard and the entry"):
+        with pytest.raises(PolicyError, match="both a @guard and the route rule"):
             attempt()
     assert not app.ran
 
@@ -272,7 +272,7 @@ def test_under_a_dispatcher_and_proxyfix(app):
     assert [app.status(f"GET /d/docs/{key}", "bob", headers) for key in (7, 8)] == [200, 403]
 
 
-def test_a_websocket_rule_needs_a_ws_entry(app):
+def test_a_websocket_rule_needs_a_ws_rule(app):
     app.view("/a", websocket=True)
     app.view("/b", websocket=True)
     app.guarded({"WS /a": "public", "* /b": "public"})
@@ -328,7 +328,7 @@ def test_cross_origin_answers_a_preflight_and_the_view_does_not_run(app, routes,
     assert app.status("OPTIONS /docs/7", headers=headers) == 403
 
 
-def test_one_entry_covers_rules_that_are_spelled_alike_as_flask_restx_makes_them(app):
+def test_one_rule_covers_rules_that_are_spelled_alike_as_flask_restx_makes_them(app):
     app.view("/", endpoint="doc")
     app.view("/", endpoint="root")
     app.guarded({"GET /": "authenticated"})

@@ -29,7 +29,7 @@ def test_routes_bind_through_mounts_and_hosts(probe):
     assert probe.statuses("bob", *(f"GET /f/{path}" for path in paths)) == [200, 403, 403, 403, 404, 307]
 
 
-def test_one_router_at_two_prefixes_has_two_sets_of_entries(probe):
+def test_one_router_at_two_prefixes_has_two_sets_of_rules(probe):
     shared = Router([Route("/{id}", probe.handler())])
     app = Starlette(routes=[Mount(prefix, shared) for prefix in ("/open", "/docs", "/unmapped")])
     probe.protect(app, {"GET /open/{id}": "public", "GET /docs/{id}": DISPLAY})
@@ -87,9 +87,9 @@ def test_a_copied_route_and_a_replaced_mounted_application_are_guarded(probe):
     route, mount = Route("/a", probe.handler()), Mount("/m", routes=[Route("/a", probe.handler())])
     probe.protect(Starlette(routes=[route, mount]), {"GET /a": "public", "GET /m/a": "public"})
     assert probe.statuses(None, "GET /a", "GET /m/a") == [200, 200]
-    twin = copy.copy(route)
-    vars(twin).update(vars(Route("/b", probe.handler())))
-    probe.app.routes.append(twin)
+    clone = copy.copy(route)
+    vars(clone).update(vars(Route("/b", probe.handler())))
+    probe.app.routes.append(clone)
     mount.app = probe.raw_app()
     assert probe.statuses("boss", "GET /b", "GET /m/a") == [403, 403]
 
@@ -105,7 +105,7 @@ def test_a_mount_that_cannot_be_seen_into_is_mapped_as_a_whole(probe):
     assert probe.statuses("bob", "GET /docs/7?_method=DELETE") == [403]
 
 
-def test_a_stricter_entry_below_such_a_mount_is_a_mistake(probe):
+def test_a_stricter_rule_below_such_a_mount_is_a_mistake(probe):
     hidden = CORSMiddleware(Router([Route("/docs/{id}", probe.handler())]))
     probe.protect(
         Starlette(routes=[Mount("/api", hidden)]), {"* /api/{rest:path}": "public", "GET /api/docs/{id}": DISPLAY}
@@ -115,11 +115,11 @@ def test_a_stricter_entry_below_such_a_mount_is_a_mistake(probe):
     assert not probe.ran
 
 
-def test_a_mounts_entry_covers_its_routes_that_have_none(probe):
+def test_a_mounts_rule_covers_its_routes_that_have_none(probe):
     routes = [Route("/docs/{id}", probe.handler()), Route("/other/{id}", probe.handler(), methods=["GET", "PUT"])]
     app = Starlette(routes=[Mount("/{number}", routes=routes)])
-    entries = {"GET /{f}/{rest:path}": {"action": "list", "object": "folder:{f}"}, "GET /{f}/docs/{id}": DISPLAY}
-    assert probe.protect(app, entries).audit().unmapped == ["PUT /{number}/other/{id}"]
+    rules = {"GET /{f}/{rest:path}": {"action": "list", "object": "folder:{f}"}, "GET /{f}/docs/{id}": DISPLAY}
+    assert probe.protect(app, rules).audit().unmapped == ["PUT /{number}/other/{id}"]
     assert probe.statuses("alice", "GET /1/other/x", "GET /2/other/x", "PUT /1/other/x", "GET /1/docs/8") == [
         200,
         403,
@@ -128,7 +128,7 @@ def test_a_mounts_entry_covers_its_routes_that_have_none(probe):
     ]
 
 
-def test_an_entry_for_a_catch_all_route_does_not_open_its_neighbours(probe):
+def test_a_rule_for_a_catch_all_route_does_not_open_its_neighbours(probe):
     routes = [Route("/secret", probe.handler()), Route("/{page:path}", probe.handler())]
     probe.protect(Starlette(routes=[Mount("/app", routes=routes)]), {"GET /app/{rest:path}": "public"})
     assert probe.statuses(None, "GET /app/page", "GET /app/secret") == [200, 403]

@@ -1,4 +1,4 @@
-"""A stricter entry or @guard is applied, or reported. Nothing wider decides in its place."""
+"""A stricter rule or @guard is applied, or reported. Nothing wider decides in its place."""
 
 import functools
 
@@ -29,7 +29,7 @@ def reported(probe, app, routes, message):
 
 @pytest.mark.parametrize("key", ["DELETE /docs/{id}", "* /docs/{rest:path}", "DELETE /docs/8"])
 @pytest.mark.parametrize("kind", ["mount", "catch-all", "routes"])
-def test_an_entry_that_fits_no_route_under_a_wider_one(probe, kind, key):
+def test_a_rule_that_fits_no_route_under_a_wider_one(probe, kind, key):
     route = {
         "mount": Mount("/", probe.raw_app()),
         "catch-all": Route("/{page:path}", probe.handler(), methods=["DELETE"]),
@@ -38,7 +38,7 @@ def test_an_entry_that_fits_no_route_under_a_wider_one(probe, kind, key):
     reported(probe, Starlette(routes=[route]), {**WIDE, key: {**DELETE, "object": "doc:8"}}, "never be checked")
 
 
-def test_an_entry_for_another_method_or_for_a_protected_application_at_the_root_is_no_mistake(probe):
+def test_a_rule_for_another_method_or_for_a_protected_application_at_the_root_is_no_mistake(probe):
     inner, acl = Starlette(routes=[Route("/docs/{id}", probe.handler())]), library({**WIDE, "GET /docs/{id}": DISPLAY})
     probe.app = Starlette(routes=[Mount("/", inner)])
     protect(inner, acl, identify=from_header)
@@ -48,7 +48,7 @@ def test_an_entry_for_another_method_or_for_a_protected_application_at_the_root_
     assert probe.statuses(None, "GET /8") == [200]
 
 
-def test_what_a_route_lets_fall_to_a_mount_keeps_its_entry(probe):
+def test_what_a_route_lets_fall_to_a_mount_keeps_its_rule(probe):
     app = Starlette(routes=[Route("/docs/{id:int}", probe.handler()), Mount("/", probe.raw_app())])
     probe.protect(app, {**WIDE, "GET,DELETE /docs/{id:int}": DISPLAY})
     assert probe.statuses("bob", "GET /docs/7", "GET /docs/new", "POST /docs/8") == [200] * 3
@@ -95,11 +95,11 @@ def test_a_folder_still_serves_what_a_route_s_converter_passes_on(probe, tmp_pat
     assert call_asgi(app, "GET", "/logo.txt").body == b"logo"
 
 
-def test_a_guard_does_not_overrule_one_method_of_an_entry():
+def test_a_guard_does_not_overrule_one_method_of_a_rule():
     app = App()
     app.view("/docs/<id>")
     guard("public")(app.view("/docs/<id>", methods=["DELETE"], endpoint="delete"))
-    with pytest.raises(PolicyError, match="both a @guard and the entry"):
+    with pytest.raises(PolicyError, match="both a @guard and the route rule"):
         app.guarded({"GET,DELETE /docs/{id}": DISPLAY}).audit()
 
 
@@ -128,13 +128,13 @@ def test_a_guard_in_a_mounted_flask_application(probe):
 
 
 @pytest.mark.parametrize("base", [MethodView, HTTPEndpoint])
-@pytest.mark.parametrize("way", ["class", "entry", "overridden", "dispatch"])
+@pytest.mark.parametrize("way", ["class", "rule", "overridden", "dispatch"])
 def test_a_guard_on_an_inherited_method(probe, base, way):
     name = "delete" if way != "dispatch" else "dispatch_request" if base is MethodView else "dispatch"
     mixin = type("Mixin", (), {"delete": print, name: guard(**DELETE)(lambda self: None)})
     view = type("View", (mixin, base), {"delete": print} if way == "overridden" else {})
-    routes = {"* /docs/{id}": DISPLAY} if way == "entry" else {}
-    if way != "entry":
+    routes = {"* /docs/{id}": DISPLAY} if way == "rule" else {}
+    if way != "rule":
         guard(**DISPLAY)(view)
     with pytest.raises(PolicyError, match=f"@guard on Mixin.{name} does not apply"):
         if base is HTTPEndpoint:
@@ -145,7 +145,7 @@ def test_a_guard_on_an_inherited_method(probe, base, way):
             app.guarded(routes)
 
 
-def test_a_base_class_s_guard_gives_way_to_an_entry_but_not_to_a_mount_s(probe):
+def test_a_base_class_s_guard_gives_way_to_a_rule_but_not_to_a_mount_s(probe):
     base = guard(**DELETE)(type("Base", (HTTPEndpoint,), {"get": staticmethod(probe.handler())}))
     routes = [Mount("/", routes=[Route("/docs/{id}", type("Child", (base,), {}))])]
     reported(probe, Starlette(routes=routes), WIDE, "give Child a @guard")
@@ -190,6 +190,6 @@ def test_a_guard_on_a_group_of_views(probe, kind, caplog):
     assert "does not apply" in caplog.text
 
 
-def test_a_route_must_not_hide_the_parameter_that_its_mount_s_entry_checks(probe):
+def test_a_route_must_not_hide_the_parameter_that_its_mount_s_rule_checks(probe):
     app = Starlette(routes=[Mount("/{id}", Router([Route("/x/{id}", probe.handler())]))])
     reported(probe, app, {"GET /{id}/{rest:path}": DISPLAY}, "two parameters of one name")

@@ -5,7 +5,7 @@ from tests.http.sites import ASGI_KINDS, KINDS
 
 @pytest.fixture(params=KINDS)
 def kind(request):
-    """Each entry point in turn."""
+    """Each middleware and adapter in turn."""
     return request.param
 
 

@@ -1,4 +1,4 @@
-"""One small application, built for each entry point, that records which handlers ran and what they got."""
+"""One small application, built for each middleware and adapter, that records which handlers ran and what they got."""
 
 import inspect
 import re
@@ -75,7 +75,7 @@ class Site:
 
     def __init__(self, kind, acl, routes=None, *, inside=None, identify=from_header, **options):
         self.kind, self.acl, self.calls, self.inside = kind, acl, [], inside
-        routes = [entry.key for entry in acl.policy.routes] if routes is None else routes
+        routes = [rule.key for rule in acl.policy.routes] if routes is None else routes
         build = {"flask": self._flask, "fastapi": self._fastapi, "wsgi": self._werkzeug}.get(kind, self._starlette)
         self.app = build([(key, _methods(key), key.partition(" ")[2]) for key in routes])
         if kind in GENERIC_KINDS:

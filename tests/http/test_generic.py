@@ -32,7 +32,7 @@ def asgi(app):
 
 
 @pytest.mark.parametrize("kind", GENERIC_KINDS)
-def test_a_catch_all_entry_does_not_take_in_other_spellings_of_a_guarded_path(kind):
+def test_a_catch_all_rule_does_not_take_in_other_spellings_of_a_guarded_path(kind):
     routes = {
         "* /{rest:path}": "public",
         "* /admin": "authenticated",

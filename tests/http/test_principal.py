@@ -50,7 +50,7 @@ def test_anything_else_from_identify_is_an_error(kind, identity):
     assert not site.calls
 
 
-def test_vouched_groups_count_and_a_vouched_root_role_does_not(kind):
+def test_groups_from_the_token_count_and_a_root_role_from_it_does_not(kind):
     site = Site(kind, library(ROUTES), identify=lambda request: Identity("eve", groups=["staff"], roles=["manager"]))
     site.acl.grant("group:staff", "read", "doc:7")
     site.allows("GET /docs/7")

@@ -32,7 +32,7 @@ def test_an_open_websocket_sees_a_revocation(asgi_kind):
 
 
 @pytest.mark.parametrize("kind", ["starlette", "asgi"])
-def test_an_http_method_named_ws_does_not_get_a_websockets_entry(kind):
+def test_an_http_method_named_ws_does_not_get_a_websockets_rule(kind):
     site = Site(kind, library({"WS /live": "public"}), ["ws /live"])
     assert call_asgi(site.app, "ws", "/live").status in (403, 405)
     assert not site.calls

@@ -62,7 +62,7 @@ def test_bad_keys(key, told):
     assert told in mistake(routed(key))
 
 
-def test_one_shape_has_one_entry_for_each_method():
+def test_one_shape_has_one_rule_for_each_method():
     assert "declared twice" in mistake({"routes": {"GET /{a}": "public", "get,put /{b:int}": "authenticated"}})
     distinct = ["GET /{a}", "* /{a}", "WS /{a}", "GET /{a}/", "GET /{a:path}"]
     assert len(load_policy({"routes": dict.fromkeys(distinct, "public")}).routes) == 5
@@ -89,7 +89,7 @@ def test_literal_targets(target):
     assert route("POST /", {"action": "purge", "object": target}).rule.object == (target,)
 
 
-def test_entries_without_an_object():
+def test_rules_without_an_object():
     assert route("GET /", "authenticated").rule == Rule("authenticated")
     assert route("GET /", {"action": "stats"}).rule == Rule("checked", "stats")
     assert route("GET /", {"action": "show", "resolver": "slug"}).rule == Rule("checked", "show", resolver="slug")
@@ -121,7 +121,7 @@ def test_entries_without_an_object():
         ({"restriction": "a//{id}"}, "empty, '.' or '..' segment"),
     ],
 )
-def test_bad_entries(value, told):
+def test_bad_rules(value, told):
     assert told in mistake(routed("GET /{id}", value))
 
 
@@ -129,7 +129,7 @@ def test_a_websocket_has_no_body():
     assert "no body" in mistake(routed("WS /", {"action": "show", "object": "article:{json.id}"}))
 
 
-def test_parse_rule_reads_what_a_route_entry_would():
+def test_parse_rule_reads_what_a_route_rule_would():
     policy = load_policy(BASE)
     value = {"action": "show", "object": "article:{id}"}
     for known in (["id"], None):

@@ -1,4 +1,4 @@
-"""`@guard`: a route entry that a view carries itself."""
+"""`@guard`: a route rule that a view carries itself."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Mark:
 
     def __call__(self, view: View) -> View:
         if own_mark(view) not in (None, self):
-            raise PolicyError(f"{view_name(view)} already has another @guard. A view carries one entry.")
+            raise PolicyError(f"{view_name(view)} already has another @guard. A view carries one rule.")
         try:
             setattr(view, _ATTRIBUTE, self)
         except (AttributeError, TypeError):
@@ -44,7 +44,7 @@ class Stray:
     where: str
     advice: str
     overridable: bool = False
-    """Whether an entry for that very route replaces it."""
+    """Whether a rule for that very route replaces it."""
     shared: bool = False
     """Whether it may be another route's view, which this one only refers to."""
 

@@ -1,4 +1,4 @@
-"""Pairing the policy's entries and the views' marks with an application's routes."""
+"""Pairing the lines of `[routes]` and the views' marks with an application's routes."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class Coverage:
 class Pairing:
     """The plans for a set of routes. A mistake breaks the routes that it concerns, and is listed in `problems`.
 
-    `complete` is False while the application may still gain routes, which could make use of an idle entry.
+    `complete` is False while the application may still gain routes, which could make use of an idle rule.
     """
 
     def __init__(self, policy: Policy, routes: Sequence[AppRoute], *, complete: bool = True) -> None:
@@ -57,30 +57,30 @@ class Pairing:
         self.warnings: list[str] = []
         self._policy = policy
         self._routes = routes
-        self._entries: dict[Shape, dict[str, Route]] = defaultdict(dict)
-        for entry in policy.routes:
-            self._entries[shape(entry.path)].update(dict.fromkeys(entry.methods, entry))
+        self._lines: dict[Shape, dict[str, Route]] = defaultdict(dict)
+        for line in policy.routes:
+            self._lines[shape(line.path)].update(dict.fromkeys(line.methods, line))
         self._plans: dict[AppRoute, dict[str, Plan]] = {route: {} for route in routes}
         self._used: set[str] = set()
-        self._by_entry: dict[Slot, str] = {}
+        self._by_line: dict[Slot, str] = {}
         self._prefixes = find_prefixes(policy.routes, routes)
 
         marked = self._bind_marks()
-        self._bind_entries([route for route in routes if not route.group])
-        # An entry meant for a catch-all route must not also open the routes beside it.
+        self._bind_lines([route for route in routes if not route.group])
+        # A rule meant for a catch-all route must not also open the routes beside it.
         taken = {shape(route.path) for route in routes if not route.group}
-        self._bind_entries([route for route in routes if route.group and shape(route.path) not in taken])
+        self._bind_lines([route for route in routes if route.group and shape(route.path) not in taken])
         if complete:
-            self._check_marks_against_entries(marked)
+            self._check_marks_against_lines(marked)
         self._extend_groups(skip=self._bind_prefixes())
         self._check_strays(marked)
         if complete:
-            self._check_idle_entries()
+            self._check_idle_lines()
 
     def plans(self, route: AppRoute) -> Plans:
         named = {}
         plans = self._plans[route]
-        unlisted = {m for entry in self._policy.routes for m in entry.methods} if ANY_METHOD in plans else set()
+        unlisted = {m for line in self._policy.routes for m in line.methods} if ANY_METHOD in plans else set()
         for method in {*plans, *unlisted - {WEBSOCKET}}:
             plan = plans.get(method) or plans[ANY_METHOD]
             fences = tuple(self._fences(route, method, plan)) if True in shape(route.path) else ()
@@ -88,10 +88,10 @@ class Pairing:
         return Plans(named, named.pop(ANY_METHOD, UNMAPPED), named.pop(WEBSOCKET, UNMAPPED))
 
     def unused(self) -> list[Route]:
-        return [entry for entry in self._policy.routes if entry.key not in self._used]
+        return [line for line in self._policy.routes if line.key not in self._used]
 
     def prefix_keys(self) -> set[str]:
-        return {entry.key for prefix in self._prefixes for entry in prefix.entries.values()}
+        return {line.key for prefix in self._prefixes for line in prefix.lines.values()}
 
     def coverage(self) -> Iterator[Coverage]:
         for route in self._routes:
@@ -99,7 +99,7 @@ class Pairing:
                 continue
             plans = self._plans[route]
             if route.methods is None:
-                # Nothing says which methods it serves, so any entry counts as covering it.
+                # Nothing says which methods it serves, so any rule counts as covering it.
                 methods = [m for m in plans if m in (WEBSOCKET, ANY_METHOD) or plans[m] is not plans.get(ANY_METHOD)]
             else:
                 methods = self._methods(route)
@@ -111,11 +111,11 @@ class Pairing:
     def _methods(self, route: AppRoute) -> list[str]:
         methods = route.methods
         if methods is None:
-            methods = frozenset({*HTTPMethod.__members__, *self._entries.get(shape(route.path), ()), ANY_METHOD})
+            methods = frozenset({*HTTPMethod.__members__, *self._lines.get(shape(route.path), ()), ANY_METHOD})
         return [*sorted(methods - {WEBSOCKET}), *([WEBSOCKET] if route.websocket else [])]
 
-    def _entry(self, route: AppRoute, method: str) -> Route | None:
-        return _for_method(self._entries.get(shape(route.path), {}) if route.mappable else {}, method)
+    def _line(self, route: AppRoute, method: str) -> Route | None:
+        return _for_method(self._lines.get(shape(route.path), {}) if route.mappable else {}, method)
 
     def _bind_marks(self) -> list[Slot]:
         marked = []
@@ -137,24 +137,24 @@ class Pairing:
             return self._broken(*error.problems)
         return self._unless_shadowed(Plan.of_mark(rule, origin, route), route)
 
-    def _bind_entries(self, routes: Sequence[AppRoute]) -> None:
+    def _bind_lines(self, routes: Sequence[AppRoute]) -> None:
         fits: dict[tuple[str, str], list[AppRoute]] = defaultdict(list)
         plans: dict[tuple[str, AppRoute], Plan] = {}
         for route in routes:
             for method in self._methods(route):
-                if method not in self._plans[route] and (entry := self._entry(route, method)):
-                    if (entry.key, route) not in plans:
-                        plans[entry.key, route] = self._unless_shadowed(Plan.of_entry(entry, route), route)
-                    self._plans[route][method] = plans[entry.key, route]
-                    self._used.add(entry.key)
-                    self._by_entry[route, method] = entry.key
-                    fits[entry.key, method].append(route)
-            if route.preflight and (entry := self._entry(route, "OPTIONS")) and entry.methods == {"OPTIONS"}:
-                self._used.add(entry.key)
+                if method not in self._plans[route] and (line := self._line(route, method)):
+                    if (line.key, route) not in plans:
+                        plans[line.key, route] = self._unless_shadowed(Plan.of_line(line, route), route)
+                    self._plans[route][method] = plans[line.key, route]
+                    self._used.add(line.key)
+                    self._by_line[route, method] = line.key
+                    fits[line.key, method].append(route)
+            if route.preflight and (line := self._line(route, "OPTIONS")) and line.methods == {"OPTIONS"}:
+                self._used.add(line.key)
         for (key, method), rivals in fits.items():
             if not all(_alike(route, rivals[0]) for route in rivals):
                 plan = self._broken(
-                    f"The entry {quoted(key)} fits more than one route: {', '.join(map(str, rivals))}. "
+                    f"The route rule {quoted(key)} fits more than one route: {', '.join(map(str, rivals))}. "
                     "Give those views a @guard each."
                 )
                 for route in rivals:
@@ -175,41 +175,41 @@ class Pairing:
             claimed.add(route)
             own = self._plans[route]
             plans: dict[str, Plan] = {}
-            unlisted = prefix.entries.keys() - {WEBSOCKET} if route.methods is None and ANY_METHOD not in own else ()
+            unlisted = prefix.lines.keys() - {WEBSOCKET} if route.methods is None and ANY_METHOD not in own else ()
             for method in {*self._methods(route), *unlisted} - own.keys():
-                if entry := _for_method(prefix.entries, method):
-                    if entry.key not in plans:
-                        plans[entry.key] = self._unless_shadowed(Plan.of_entry(entry, route, prefix.below), route)
-                    own[method] = plans[entry.key]
-                    self._used.add(entry.key)
+                if line := _for_method(prefix.lines, method):
+                    if line.key not in plans:
+                        plans[line.key] = self._unless_shadowed(Plan.of_line(line, route, prefix.below), route)
+                    own[method] = plans[line.key]
+                    self._used.add(line.key)
         return claimed
 
     def _unless_shadowed(self, plan: Plan, route: AppRoute) -> Plan:
         names = route.parameters
         if plan.route is not None and plan.route is not route:
-            # A mount's entry is concerned with the mount's own parameters, of which the last is the rest of the path.
+            # A mount's rule is concerned with the mount's own parameters, of which the last is the rest of the path.
             own = set(plan.route.parameters) - {parameter_names(plan.route.path)[-1]}
             names = [name for name in names if name in own]
         if plan.rule and plan.rule.access == "checked" and len(set(names)) < len(names):
             return self._broken(f"The route {route} has two parameters of one name, so one is lost. Rename it.")
         return plan
 
-    def _check_marks_against_entries(self, marked: Sequence[Slot]) -> None:
-        """A mark must not quietly overrule an entry that can only have been meant for its view."""
+    def _check_marks_against_lines(self, marked: Sequence[Slot]) -> None:
+        """A mark must not quietly overrule a rule that can only have been meant for its view."""
         agreeing = set()
-        applied = {(key, method) for (_, method), key in self._by_entry.items()}
+        applied = {(key, method) for (_, method), key in self._by_line.items()}
         for route, method in marked:
-            plan, entry = self._plans[route][method], self._entry(route, method)
-            if entry is None or plan.broken:
+            plan, line = self._plans[route][method], self._line(route, method)
+            if line is None or plan.broken:
                 continue
-            names_it = method in entry.methods and entry.rule.access != "public" and (entry.key, method) not in applied
-            if entry.key in self._used and not names_it:
+            names_it = method in line.methods and line.rule.access != "public" and (line.key, method) not in applied
+            if line.key in self._used and not names_it:
                 continue
-            if entry.rule == plan.rule:
-                agreeing.add(entry.key)
+            if line.rule == plan.rule:
+                agreeing.add(line.key)
             else:
                 self._plans[route][method] = self._broken(
-                    f"The route {route} has both a @guard and the entry {quoted(entry.key)}. Keep one of the two."
+                    f"The route {route} has both a @guard and the route rule {quoted(line.key)}. Keep one of the two."
                 )
         self._used |= agreeing
 
@@ -229,7 +229,7 @@ class Pairing:
                 for stray in (*hidden, *on_view):
                     if stray.shared and (id(stray.mark) in in_use or not plan):
                         continue
-                    if stray.overridable and (route, method) in self._by_entry:
+                    if stray.overridable and (route, method) in self._by_line:
                         continue
                     problem = f"The @guard on {stray.where} does not apply to {route}. {stray.advice}"
                     if not self._satisfies(plan, stray, route):
@@ -246,22 +246,22 @@ class Pairing:
             return False
         return plan is not None and plan.rule == rule
 
-    def _check_idle_entries(self) -> None:
-        """A wide entry or mark must not quietly stand in for a stricter entry that names some of its paths."""
+    def _check_idle_lines(self) -> None:
+        """A wide rule or mark must not quietly stand in for a stricter rule that names some of its paths."""
         mounts = {shape(route.path) for route in self._routes if route.group}
         prefixes = self.prefix_keys()  # Their fences keep requests from a wider route.
-        for entry in self._policy.routes:
-            idle = entry.key not in self._used
-            if entry.rule.access == "public" or entry.key in prefixes or not (idle or shape(entry.path) in mounts):
+        for line in self._policy.routes:
+            idle = line.key not in self._used
+            if line.rule.access == "public" or line.key in prefixes or not (idle or shape(line.path) in mounts):
                 continue
             for route in self._routes:
-                if route.group or not (covers(entry.path, route.path) or (idle and covers(route.path, entry.path))):
+                if route.group or not (covers(line.path, route.path) or (idle and covers(route.path, line.path))):
                     continue
                 for method, plan in self._plans[route].items():
-                    if _names(entry, method) and _overrules(plan, entry.path, entry.rule) and not _inner(route, entry):
+                    if _names(line, method) and _overrules(plan, line.path, line.rule) and not _inner(route, line):
                         self._plans[route][method] = self._broken(
-                            f"The entry {quoted(entry.key)} would never be checked on {route}, where "
-                            f"{quoted(plan.origin)} decides. Remove it, or give each of its paths a route and an entry."
+                            f"The route rule {quoted(line.key)} would never be checked on {route}, where "
+                            f"{quoted(plan.origin)} decides. Remove it, or give each of its paths a route and a rule."
                         )
 
     def _fences(self, route: AppRoute, method: str, plan: Plan) -> Iterator[Fence]:
@@ -269,16 +269,16 @@ class Pairing:
         neighbours = [other for other in self._routes if other.host == route.host]
         elsewhere = {shape(other.path) for other in self._routes} - {shape(other.path) for other in neighbours}
         claims = [
-            (entry.path, entry.rule, quoted(entry.key))
-            for entry in self._policy.routes
-            if _names(entry, method) and shape(entry.path) not in elsewhere and not _inner(route, entry)
+            (line.path, line.rule, quoted(line.key))
+            for line in self._policy.routes
+            if _names(line, method) and shape(line.path) not in elsewhere and not _inner(route, line)
         ]
         for prefix in self._prefixes:
-            if (entry := _for_method(prefix.entries, method)) and not _inner(route, entry):
-                claims += [(path, entry.rule, quoted(entry.key)) for path in (prefix.stem, prefix.below) if path]
+            if (line := _for_method(prefix.lines, method)) and not _inner(route, line):
+                claims += [(path, line.rule, quoted(line.key)) for path in (prefix.stem, prefix.below) if path]
         for other in neighbours:
             theirs = self._plans[other].get(method)
-            if not theirs or theirs.prefix or (other, method) in self._by_entry:
+            if not theirs or theirs.prefix or (other, method) in self._by_line:
                 continue
             if theirs.rule and theirs.route is other:
                 claims.append((other.path, theirs.rule, f"the {theirs.origin}"))
@@ -305,14 +305,14 @@ def _named(method: str) -> str | None:
     return None if method in (ANY_METHOD, WEBSOCKET) else method
 
 
-def _for_method(entries: Mapping[str, Route], method: str) -> Route | None:
-    named = entries.get("GET" if method == "HEAD" else method)
-    return named if named or method == WEBSOCKET else entries.get(ANY_METHOD)
+def _for_method(lines: Mapping[str, Route], method: str) -> Route | None:
+    named = lines.get("GET" if method == "HEAD" else method)
+    return named if named or method == WEBSOCKET else lines.get(ANY_METHOD)
 
 
-def _names(entry: Route, method: str) -> bool:
-    wide = method != WEBSOCKET and ANY_METHOD in entry.methods
-    return wide or ("GET" if method == "HEAD" else method) in entry.methods
+def _names(line: Route, method: str) -> bool:
+    wide = method != WEBSOCKET and ANY_METHOD in line.methods
+    return wide or ("GET" if method == "HEAD" else method) in line.methods
 
 
 def _alike(one: AppRoute, other: AppRoute) -> bool:
@@ -328,7 +328,7 @@ def _overrules(plan: Plan, path: Path, rule: Rule) -> bool:
     return shape(reach) != shape(path) and covers(reach, path)
 
 
-def _inner(route: AppRoute, entry: Route) -> bool:
-    """Whether an application that is mounted at the root, and so sees the same paths, checks the entry itself."""
+def _inner(route: AppRoute, line: Route) -> bool:
+    """Whether an application that is mounted at the root, and so sees the same paths, checks the rule itself."""
     at_root = shape(route.path) == ("/", True)
-    return at_root and any(entry in policy.routes for policy in route.inner_policies)
+    return at_root and any(line in policy.routes for policy in route.inner_policies)

@@ -16,7 +16,7 @@ from acl_middleware.policy.route_rules import reads_body
 
 @dataclass(frozen=True)
 class Fence:
-    """Paths that belong to a narrower entry or @guard, though a wide route could serve them."""
+    """Paths that belong to a narrower rule or @guard, though a wide route could serve them."""
 
     pattern: re.Pattern[str]
     loose: re.Pattern[str]
@@ -31,16 +31,16 @@ class Plan:
     rule: Rule | None
     """None refuses every request."""
     origin: str
-    """The entry's key or the view's @guard; with no rule, the reason for refusing."""
+    """The rule's key or the view's @guard; with no rule, the reason for refusing."""
     parameters: Mapping[str, PathParameter] = field(default_factory=dict)
-    """By the name that the rule uses: the application's name for it, and the type that the entry states."""
+    """By the name that the rule uses: the application's name for it, and the type that the rule states."""
     route: AppRoute | None = None
     broken: bool = False
     """The origin is a mistake in the policy. That is an error, which not even report mode lets through."""
     unclear: bool = False
     """The request is refused for how it is written, and not for want of a rule."""
     serves: AppRoute | None = None
-    """The route whose handler runs. It differs from `route` where a mount's entry covers it."""
+    """The route whose handler runs. It differs from `route` where a mount's rule covers it."""
     fences: Sequence[Fence] = ()
     prefix: Path | None = None
     """For the rule of a prefix: all the paths below that."""
@@ -85,11 +85,11 @@ class Plan:
         return self
 
     @classmethod
-    def of_entry(cls, entry: Route, route: AppRoute | None = None, prefix: Path | None = None) -> Plan:
-        stated = [piece for piece in entry.path if isinstance(piece, PathParameter)]
-        names = parameter_names((route or entry).path)[: len(stated)]
+    def of_line(cls, line: Route, route: AppRoute | None = None, prefix: Path | None = None) -> Plan:
+        stated = [piece for piece in line.path if isinstance(piece, PathParameter)]
+        names = parameter_names((route or line).path)[: len(stated)]
         paired = {ours.name: PathParameter(name, ours.converter) for ours, name in zip(stated, names, strict=True)}
-        return cls(entry.rule, entry.key, paired, route, prefix=prefix)
+        return cls(line.rule, line.key, paired, route, prefix=prefix)
 
     @classmethod
     def of_mark(cls, rule: Rule, origin: str, route: AppRoute) -> Plan:
@@ -98,7 +98,7 @@ class Plan:
         return cls(rule, origin, parameters, route)
 
 
-UNMAPPED: Final = Plan(None, "the route is not mapped. Give it an entry under [routes], or give its view a @guard.")
+UNMAPPED: Final = Plan(None, "the route is not mapped. Give it a rule under [routes], or give its view a @guard.")
 OVERRIDDEN: Final = Plan(
     None,
     "the request asks to be run as another method. Install the method-override middleware in front of the guard.",

@@ -16,7 +16,7 @@ _SUFFIX: Final = "/**"
 class Prefix:
     stem: Path
     """Without the final `/**`."""
-    entries: dict[str, Route] = field(default_factory=dict)
+    lines: dict[str, Route] = field(default_factory=dict)
     """By method."""
 
     @property
@@ -28,18 +28,18 @@ class Prefix:
         return f"{outline(path)}/".startswith(f"{outline(self.stem)}/")
 
 
-def reads_as_prefix(entry: Route) -> bool:
-    return outline(entry.path).endswith(_SUFFIX)
+def reads_as_prefix(line: Route) -> bool:
+    return outline(line.path).endswith(_SUFFIX)
 
 
-def find_prefixes(entries: Iterable[Route], routes: Sequence[AppRoute]) -> list[Prefix]:
+def find_prefixes(lines: Iterable[Route], routes: Sequence[AppRoute]) -> list[Prefix]:
     """Longest first. A rule is no prefix if a route has its very path, stars and all."""
     literal = {shape(route.path) for route in routes}
     found: dict[str, Prefix] = {}
-    for entry in entries:
-        if reads_as_prefix(entry) and shape(entry.path) not in literal:
-            stem = joined([*entry.path[:-1], str(entry.path[-1]).removesuffix(_SUFFIX)])
-            found.setdefault(outline(stem), Prefix(stem)).entries.update(dict.fromkeys(entry.methods, entry))
+    for line in lines:
+        if reads_as_prefix(line) and shape(line.path) not in literal:
+            stem = joined([*line.path[:-1], str(line.path[-1]).removesuffix(_SUFFIX)])
+            found.setdefault(outline(stem), Prefix(stem)).lines.update(dict.fromkeys(line.methods, line))
     return [found[text] for text in sorted(found, key=len, reverse=True)]
 
 

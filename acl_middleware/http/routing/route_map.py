@@ -20,14 +20,14 @@ from acl_middleware.policy.requests import Route
 Match = tuple[Plan, dict[str, Any] | None]
 """No values if a number or a UUID among them is not in its plain form."""
 
-NO_ENTRY: Final = Plan(None, "the route is not mapped: no entry under [routes] matches the request exactly.")
+NO_RULE: Final = Plan(None, "the route is not mapped: no rule under [routes] matches the request exactly.")
 UNCLEAR: Final = Plan(None, "routers differ on which route this path leads to.", unclear=True)
 
 _UNCLEAR_PATH: Final = re.compile(r"//|/\.\.?(?:/|$)|[\x00-\x1f\x7f\ud800-\udfff\ufffd]")
 
 
 class _Int(BaseConverter):
-    # All that `int()` or pydantic takes, so that `+7` is refused here and does not fall through to a wider entry.
+    # All that `int()` or pydantic takes, so that `+7` is refused here and does not fall through to a wider rule.
     regex = r"\s*[+-]?\d[\d_]*(?:\.0*)??\s*?"
     weight = 50
 
@@ -54,19 +54,19 @@ class _Path(BaseConverter):
 
 
 class RouteMap:
-    def __init__(self, entries: Sequence[Route]) -> None:
-        plans = {entry.key: Plan.of_entry(entry) for entry in entries}
-        self._widths = {plans[entry.key]: _width(entry) for entry in entries}
-        wide = [entry for entry in entries if ANY_METHOD in entry.methods]
+    def __init__(self, lines: Sequence[Route]) -> None:
+        plans = {line.key: Plan.of_line(line) for line in lines}
+        self._widths = {plans[line.key]: _width(line) for line in lines}
+        wide = [line for line in lines if ANY_METHOD in line.methods]
         self._named: dict[str, MapAdapter] = {}
-        for method in {method for entry in entries for method in entry.methods} - {ANY_METHOD, WEBSOCKET}:
-            named = [entry for entry in entries if method in entry.methods]
-            taken = {shape(entry.path) for entry in named}
+        for method in {method for line in lines for method in line.methods} - {ANY_METHOD, WEBSOCKET}:
+            named = [line for line in lines if method in line.methods]
+            taken = {shape(line.path) for line in named}
             self._named[method] = _router([*named, *(e for e in wide if shape(e.path) not in taken)], plans)
         if "GET" in self._named:
             self._named["HEAD"] = self._named["GET"]
         self._other = _router(wide, plans)
-        self._websocket = _router([entry for entry in entries if WEBSOCKET in entry.methods], plans)
+        self._websocket = _router([line for line in lines if WEBSOCKET in line.methods], plans)
 
     def find(self, method: str, websocket: bool, path: str) -> tuple[Plan, dict[str, Any]]:
         """The plan for a path below the application's root, and the path's parameters."""
@@ -78,28 +78,28 @@ class RouteMap:
         if values is None:
             return UNCLEAR, {}
         if plan.rule is not None and (self._widths[plan][0] or path.endswith("/")):
-            # Some routers ignore a final slash, so an entry must not take in the path of a narrower one.
+            # Some routers ignore a final slash, so a rule must not take in the path of a narrower one.
             rival = _match(router, path[:-1] or "/" if path.endswith("/") else f"{path}/")[0]
             if rival.rule not in (None, plan.rule) and self._widths[rival] < self._widths[plan]:
                 return UNCLEAR, {}
         return plan, values
 
 
-def _width(entry: Route) -> tuple[int, ...]:
-    """Sorts narrower entries first. It starts with 1 for a catch-all, where more literal text is narrower."""
-    if True in shape(entry.path):
-        return 1, -sum(len(piece) for piece in entry.path if isinstance(piece, str))
-    segments = spell(entry.path).strip("/").split("/")
+def _width(line: Route) -> tuple[int, ...]:
+    """Sorts narrower rules first. It starts with 1 for a catch-all, where more literal text is narrower."""
+    if True in shape(line.path):
+        return 1, -sum(len(piece) for piece in line.path if isinstance(piece, str))
+    segments = spell(line.path).strip("/").split("/")
     return 0, *(2 if re.fullmatch(r"\{\w+\}", segment) else int("{" in segment) for segment in segments)
 
 
-def _router(entries: Iterable[Route], plans: dict[str, Plan]) -> MapAdapter:
+def _router(lines: Iterable[Route], plans: dict[str, Plan]) -> MapAdapter:
     rules = []
-    for entry in entries:
+    for line in lines:
         # Werkzeug allows fewer names than a route key does, so the parameters go by position.
-        pieces = (p if isinstance(p, str) else f"<{p.converter}:p{n}>" for n, p in enumerate(entry.path))
-        names = {f"p{n}": p.name for n, p in enumerate(entry.path) if not isinstance(p, str)}
-        rules.append(Rule("".join(pieces), endpoint=(plans[entry.key], tuple(names.items()))))
+        pieces = (p if isinstance(p, str) else f"<{p.converter}:p{n}>" for n, p in enumerate(line.path))
+        names = {f"p{n}": p.name for n, p in enumerate(line.path) if not isinstance(p, str)}
+        rules.append(Rule("".join(pieces), endpoint=(plans[line.key], tuple(names.items()))))
     converters = {"str": BaseConverter, "int": _Int, "uuid": _UUID, "path": _Path}
     return Map(rules, converters=converters, merge_slashes=False, redirect_defaults=False).bind("")
 
@@ -108,5 +108,5 @@ def _match(router: MapAdapter, path: str) -> Match:
     try:
         (plan, names), values = router.match(path)
     except HTTPException:
-        return NO_ENTRY, {}
+        return NO_RULE, {}
     return plan, None if None in values.values() else {name: values[position] for position, name in names}

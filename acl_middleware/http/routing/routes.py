@@ -43,7 +43,7 @@ class AppRoute:
     folder: bool = False
     """An opaque route that only serves files."""
     group: bool = False
-    """A mount whose routes are listed too. Its entry covers those that have none."""
+    """A mount whose routes are listed too. Its rule covers those that have none."""
     inside: AppRoute | None = None
     """The nearest such mount above this route."""
     mappable: bool = True

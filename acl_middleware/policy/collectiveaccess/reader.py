@@ -63,7 +63,7 @@ class _Translation:
     def _restrictions(self, paths: Value) -> Table:
         found: Table = {}
         spellings: dict[str, str] = {}
-        for path, value in self._entries(paths, "access_restrictions").items():
+        for path, value in self._pairs(paths, "access_restrictions").items():
             if not split_path(path):
                 self._warn(value, f"No request can have the path {quoted(path)}, so its rules never apply.")
                 continue
@@ -74,8 +74,8 @@ class _Translation:
         return found
 
     def _rules(self, path: str, value: Value) -> Table:
-        named = self._entries(value, path)
-        if "actions" in named and "actions" not in _entries_of(named["actions"]):
+        named = self._pairs(value, path)
+        if "actions" in named and "actions" not in _pairs_of(named["actions"]):
             self._warn(
                 value,
                 f"{quoted(path)} has 'actions' with no rule name. CollectiveAccess ignores that; here it is a rule. "
@@ -89,9 +89,9 @@ class _Translation:
             self._written_as["restrictions", path, name] = ("access_restrictions", path)
         rules: Table = {}
         for name, rule in named.items():
-            if "actions" in _entries_of(rule):
+            if "actions" in _pairs_of(rule):
                 rules[name] = self._rule(("restrictions", path, name), rule)
-            elif stray := next((key for key in _entries_of(rule) if key not in RULE_KEYS), None):
+            elif stray := next((key for key in _pairs_of(rule) if key not in RULE_KEYS), None):
                 hint = nearest(stray, ["actions"]) or " Is a brace missing before it?"
                 self._error(rule, f"The rule {quoted(name)} has {quoted(stray)} but no 'actions'.{hint}")
             else:
@@ -101,7 +101,7 @@ class _Translation:
     def _rule(self, keys: Keys, value: Value) -> Table:
         self._lines[keys] = value.line
         rule: Table = {}
-        for key, field in self._entries(value, "a rule").items():
+        for key, field in self._pairs(value, "a rule").items():
             self._lines[*keys, key] = field.line
             if key == "actions":
                 names = self._action_names(field)
@@ -113,7 +113,7 @@ class _Translation:
                     self._error(field, f"The operator is AND or OR, in capitals, not {quoted(operator)}.")
                 rule[key] = "OR" if operator == "OR" else "AND"
             elif key == "parameters":
-                conditions = {n: self._condition((*keys, key, n), n, v) for n, v in self._entries(field, key).items()}
+                conditions = {n: self._condition((*keys, key, n), n, v) for n, v in self._pairs(field, key).items()}
                 rule[key] = {name: condition for name, condition in conditions.items() if condition is not None}
             else:
                 self._ignore(key, field, RULE_KEYS)
@@ -123,8 +123,8 @@ class _Translation:
         if isinstance(value.content, str):
             self._warn(value, "CollectiveAccess ignores 'actions' without braces; here it is a rule. Add the braces.")
             return [value]
-        for key, entry in value.content.entries.items():
-            self._error(entry, f"'actions' lists names, but has the entry {quoted(key)}. Is a brace missing before it?")
+        for key, pair in value.content.pairs.items():
+            self._error(pair, f"'actions' lists names, but has the pair {quoted(key)}. Is a brace missing before it?")
         return value.content.items
 
     def _condition(self, keys: Keys, parameter: str, value: Value) -> object:
@@ -132,7 +132,7 @@ class _Translation:
         if isinstance(value.content, str):
             return value.content
         condition = {}
-        for key, field in self._entries(value, parameter).items():
+        for key, field in self._pairs(value, parameter).items():
             if key in CONDITION_KEYS:
                 condition[key] = self._text(field, key)
             else:
@@ -147,15 +147,15 @@ class _Translation:
 
     def _actions(self, groups: Value) -> Table:
         actions: Table = {}
-        for group_name, group in self._entries(groups, "user_actions").items():
-            fields = _entries_of(group)
+        for group_name, group in self._pairs(groups, "user_actions").items():
+            fields = _pairs_of(group)
             for key, field in fields.items():
-                if key != "actions" and "actions" in _entries_of(field):
+                if key != "actions" and "actions" in _pairs_of(field):
                     self._ignore(key, field, ())
             if "actions" not in fields:
                 self._warn(group, f"The group {quoted(group_name)} has no 'actions', so it declares nothing.")
                 continue
-            for name, action in self._entries(fields["actions"], "actions").items():
+            for name, action in self._pairs(fields["actions"], "actions").items():
                 if name in actions:
                     line = self._lines["actions", name]
                     self._warn(action, f"Duplicate action {quoted(name)}: this one replaces the one on line {line}.")
@@ -165,7 +165,7 @@ class _Translation:
         return actions
 
     def _action(self, name: str, value: Value) -> Table:
-        fields = _entries_of(value)
+        fields = _pairs_of(value)
         action: Table = {}
         if "label" in fields and (label := self._text(fields["label"], "label")):
             action["title"] = " ".join(label.split())
@@ -173,7 +173,7 @@ class _Translation:
             if name == _ADMINISTRATOR:
                 self._error(fields["default"], _USE_MANAGER)
             action["allow"] = [AUTHENTICATED]
-        if "expand_types" in fields and (table := _entries_of(fields["expand_types"]).get("table")):
+        if "expand_types" in fields and (table := _pairs_of(fields["expand_types"]).get("table")):
             action["expand_types"] = self._text(table, "table")
         return action
 
@@ -190,13 +190,13 @@ class _Translation:
         self._error(value, f"{key!r} takes a text, without braces.")
         return ""
 
-    def _entries(self, value: Value, what: str) -> dict[str, Value]:
+    def _pairs(self, value: Value, what: str) -> dict[str, Value]:
         if isinstance(value.content, Block):
             for item in value.content.items:
-                self._warn(item, f"{quoted(item.content)} is ignored: {quoted(what)} holds 'key = value' entries.")
+                self._warn(item, f"{quoted(item.content)} is ignored: {quoted(what)} holds 'key = value' pairs.")
         elif value.content:
             self._error(value, f"The value of {quoted(what)} must stand in braces.")
-        return dict(_entries_of(value))
+        return dict(_pairs_of(value))
 
     def _ignore(self, key: str, value: Value, known: Collection[str]) -> None:
         if _holds_actions(value):
@@ -212,10 +212,10 @@ class _Translation:
         self._report.error(f"{self._name}:{value.line}:{value.column}", message)
 
 
-def _entries_of(value: Value) -> Mapping[str, Value]:
-    return value.content.entries if isinstance(value.content, Block) else {}
+def _pairs_of(value: Value) -> Mapping[str, Value]:
+    return value.content.pairs if isinstance(value.content, Block) else {}
 
 
 def _holds_actions(value: Value) -> bool:
-    entries = _entries_of(value)
-    return "actions" in entries or any(map(_holds_actions, entries.values()))
+    pairs = _pairs_of(value)
+    return "actions" in pairs or any(map(_holds_actions, pairs.values()))

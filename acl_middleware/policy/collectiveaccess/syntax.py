@@ -30,7 +30,7 @@ _CLOSERS = {"{": "}", "[": "]"}
 class Block:
     """What stands between braces or square brackets."""
 
-    entries: dict[str, Value] = field(default_factory=dict)
+    pairs: dict[str, Value] = field(default_factory=dict)
     items: list[Value] = field(default_factory=list)
 
 
@@ -43,7 +43,7 @@ class Value:
 
 
 def parse_conf(text: str, name: str, report: Report) -> dict[str, Value]:
-    """The top-level entries. Raises `Unreadable` for a mistake that it cannot read past, and reports the others."""
+    """The top-level pairs. Raises `Unreadable` for a mistake that it cannot read past, and reports the others."""
     return _Parser(text, name, report).file()
 
 
@@ -66,18 +66,18 @@ class _Parser:
                 raise self._unreadable(f"Unbalanced brace: this {mark!r} closes nothing.{self._suspect()}", start)
             key = self._scalar()
             if self._next() != "=" or not key:
-                raise self._unreadable("Expected an entry of the form 'key = value'.", start)
-            self._entry(self._top, key, start, 0)
-        return self._top.entries
+                raise self._unreadable("Expected a pair of the form 'key = value'.", start)
+            self._pair(self._top, key, start, 0)
+        return self._top.pairs
 
-    def _entry(self, block: Block, key: str, start: int, depth: int) -> None:
+    def _pair(self, block: Block, key: str, start: int, depth: int) -> None:
         """Read from the `=` that follows a key to the end of its value."""
         self._at += 1
         while self._skip(_SPACES) == "=":
             self._report.warn(self._place(self._at), f"The '=' after {quoted(key)} is doubled. Remove one.")
             self._at += 1
         line_end = self._at
-        earlier = block.entries.get(key)
+        earlier = block.pairs.get(key)
         content: str | Block
         if self._skip(_COMMENT_LINES) in _CLOSERS:
             if self._merging and earlier and isinstance(earlier.content, Block):
@@ -97,7 +97,7 @@ class _Parser:
                 self._place(start),
                 f"Duplicate key {quoted(key)}: this one replaces the one on line {earlier.line}. Keep one.",
             )
-        block.entries[key] = Value(content, *self._position(start))
+        block.pairs[key] = Value(content, *self._position(start))
 
     def _block(self, block: Block, depth: int) -> Block:
         opened, opener = self._at, self._next()
@@ -118,7 +118,7 @@ class _Parser:
             else:
                 text = self._scalar()
                 if self._skip(_COMMENT_LINES) == "=" and opener == "{":
-                    self._entry(block, text, start, depth)
+                    self._pair(block, text, start, depth)
                 else:
                     self._end_scalar(text)
                     if text:
@@ -178,7 +178,7 @@ class _Parser:
         return _REFERENCE.sub(lambda reference: self._referred(reference, start), text).strip()
 
     def _referred(self, reference: re.Match[str], start: int) -> str:
-        value = self._top.entries.get(reference[1])
+        value = self._top.pairs.get(reference[1])
         if value is None or not isinstance(value.content, str):
             return reference[0]
         # Each line can double the one before it.

@@ -128,19 +128,19 @@ def test_no_other_spelling_of_a_guarded_path_falls_to_the_catch_all(get):
         assert get(path) == get(f"{path}/") == (403, []), path
 
 
-def test_text_that_no_router_converts_reaches_the_wider_entry():
+def test_text_that_no_router_converts_reaches_the_wider_rule():
     get = client(on_falcon())
     for path in ("/docs/8th", "/docs/1.5", "/docs/2026-12", f"/keys/{'ab' * 20}", "/keys/urn:isbn:1"):
         assert get(path) == (200, ["rest"]), path
 
 
-def test_a_final_slash_does_not_lead_past_a_literal_entry():
+def test_a_final_slash_does_not_lead_past_a_literal_rule():
     get = client(on_litestar(), {"GET /admin": ROUTES["GET /admin"], "GET /{page}/": "public"})
     assert get("/admin/") == (403, [])
     assert get("/about/") == (200, ["rest"])
 
 
-def test_an_entry_can_cover_all_that_a_sink_gets():
+def test_a_rule_can_cover_all_that_a_sink_gets():
     get = client(on_falcon(), {"GET /files{rest:path}": "authenticated", "GET /{rest:path}": "public"})
     for path in ("/files", "/filesx", "/files/x"):
         assert (get(path, None), get(path)) == ((403, []), (200, ["rest"]))

@@ -131,7 +131,7 @@ def test_leading_zeros_never_stand_for_another_object(kind):
     site.refuses("GET /docs/008", "bob")
 
 
-def test_an_entrys_type_holds_where_the_route_passes_text(kind):
+def test_a_rules_type_holds_where_the_route_passes_text(kind):
     site = Site(kind, library({"GET /docs/{id:int}": DISPLAY}), ["GET /docs/{id}"])
     site.allows("GET /docs/7", "bob")
     site.refuses("GET /docs/007", "bob", status=None)

@@ -16,7 +16,7 @@ def parsed(text):
         if isinstance(content, str):
             return content
         items = {None: [item.content for item in content.items]} if content.items else {}
-        return {key: plain(value.content) for key, value in content.entries.items()} | items
+        return {key: plain(value.content) for key, value in content.pairs.items()} | items
 
     report = Report()
     top = parse_conf(text, "p.conf", report)
@@ -71,7 +71,7 @@ def test_what_loads_with_a_warning(text, expected, told):
         ("a = { b\n c }", "p.conf:1:8: A comma is missing after 'b'"),
         ("a = { b = 1 c = 2 }", "p.conf:1:15: Unexpected '='"),
         ('a = { b = "x }', "p.conf:1:11: This quote is never closed"),
-        ("words", "p.conf:1:1: Expected an entry"),
+        ("words", "p.conf:1:1: Expected a pair"),
     ],
 )
 def test_errors_have_line_and_column(write, text, told):
@@ -94,7 +94,7 @@ def test_what_is_written_is_read_back(tree, gap, last_comma):
     def written(value):
         if isinstance(value, str):
             return json.dumps(value, ensure_ascii=False)
-        entries = f",{gap}".join(f"{written(key)} = {written(inner)}" for key, inner in value.items())
-        return f"{{{gap}{entries}{last_comma}{gap}}}"
+        pairs = f",{gap}".join(f"{written(key)} = {written(inner)}" for key, inner in value.items())
+        return f"{{{gap}{pairs}{last_comma}{gap}}}"
 
     assert parsed(f"top = {written(tree)}") == ({"top": tree}, [])
