@@ -65,11 +65,15 @@ class LiveRulesSql(RulesSql):
             f"WHEN {_NOTHING} THEN 0 WHEN {_NO_ROOT_ROLE} THEN 0 "
             f"ELSE CASE WHEN {lists.among(sql.keys(lists.row), doubtful)} THEN NULL ELSE 1 END END"
         )
-        answer = f"COALESCE({quick}, {exact})"
-        answer = f"{self._dialect.scalar(f'SELECT {answer}') if sql.on_postgresql else answer} <> 0"
+        candidate, known, answer = self._is_candidate(), lists.is_known(lists.row), f"COALESCE({quick}, {exact})"
+        if sql.on_postgresql:
+            # It tries conditions in the order of their estimated cost. This one must cost more than `candidate`.
+            answer = f"CASE WHEN {candidate} THEN {self._dialect.scalar(f'SELECT {answer} OFFSET 0')} ELSE 0 END"
+        answer = f"{answer} <> 0"
         if self._shared_parties:
             answer = f"({self._is_plainly_allowed(number, doubtful)} OR {answer})"
-        return self._named(f"({all_of([self._is_candidate(), lists.is_known(lists.row), answer])})")
+        rest = [f"CASE WHEN {known} THEN {answer} ELSE FALSE END"] if sql.on_postgresql else [known, answer]
+        return self._named(f"({all_of([candidate, *rest])})")
 
     def _is_plainly_allowed(self, number: str, doubtful: str) -> str:
         """The quick answer for the commonest case, in the fewest steps: no row is in doubt, and a column says yes."""
@@ -115,7 +119,7 @@ class LiveRulesSql(RulesSql):
         gives_below = f"acl_h.scope <> {NOWHERE} AND ({self._gives_by_itself()} OR (NOT {wide} AND {has_grant}))"
         grants = self._follow("acl_grants", "acl_e", f"{dialect.few(wide)} AND {grant}")
         scopes = f"SELECT scope FROM acl_h WHERE {dialect.few(gives_below)}"
-        touched = f"({self._share(f'SELECT acl_e.object_id AS id FROM acl_h {grants} UNION ALL {scopes}')})"
+        touched = self._ids(f"SELECT acl_e.object_id AS id FROM acl_h {grants} UNION ALL {scopes}")
 
         def objects(row: Row, column: str) -> str:
             return self._set(self._objects(row, touched, column))
@@ -126,7 +130,7 @@ class LiveRulesSql(RulesSql):
         anywhere = (
             f"(acl_h.scope IN ({ROOT_ID}, {SITE_ID}) AND {on_top}) OR ({self._is_top('acl_h.scope')} AND {gives_below})"
         )
-        branches.append(lists.all_if(f"EXISTS ({self._head} SELECT 1 FROM acl_h WHERE {anywhere})"))
+        branches.append(lists.all_if(f"EXISTS ({self._share(f'{self._head} SELECT 1 FROM acl_h WHERE {anywhere}')})"))
 
         # A role that carries no such grant may have a stored one at the top.
         if others := [role for role in self._row_roles if role not in giving]:
@@ -156,14 +160,20 @@ class LiveRulesSql(RulesSql):
         above = f"SELECT acl_k.ancestor_id FROM acl_objects acl_j {lineage} WHERE acl_j.name IN ({self._listed(named)})"
         return any_of([f"{id_} IN ({ROOT_ID}, {SITE_ID})", *([f"{id_} IN ({above})"] if named else [])])
 
+    def _ids(self, query: str) -> str:
+        """Some stored objects, as a table with the column `id`."""
+        if self._shared_parties and self._sql.on_postgresql:
+            query = f"SELECT id FROM ({self._dialect.small_set(query)}) acl_i(id)"
+        return f"({self._share(query)})"
+
     def _objects(self, row: Row, ids: str, column: str) -> str:
         """The row's kind of objects that are among `ids` or, if they are stored ones, below them."""
-        source, id_ = f"{ids} acl_x", "acl_x.id"
+        source, id_, few = f"{ids} acl_x", "acl_x.id", self._dialect.few("acl_x.id IS NOT NULL")
         if not row.binding.live:
             on = f"acl_l.ancestor_id = acl_x.id AND acl_x.id NOT IN ({ROOT_ID}, {SITE_ID})"
             source, id_ = f"{source} {self._follow('acl_lineage', 'acl_l', on)}", "acl_l.object_id"
         named = self._follow("acl_objects", "acl_n", f"acl_n.id = {id_}")
-        return f"SELECT {column} FROM {source} {named} WHERE {self._sql.is_of(row.binding, 'acl_n.name')}"
+        return f"SELECT {column} FROM {source} {named} WHERE {few} AND {self._sql.is_of(row.binding, 'acl_n.name')}"
 
     def _set(self, query: str) -> str:
         return self._share(query) if self._shared_parties else self._dialect.small_set(f"{self._head} {query}")
@@ -214,7 +224,8 @@ class LiveRulesSql(RulesSql):
             self._follow("acl_action_grants", "acl_g", f"{actions} AND {self._current('acl_g')}", outer=True),
         )
         selected = ", ".join(f"{value} AS {name}" for name, value in columns.items())
-        return f"SELECT acl_h.party, acl_h.scope, {selected} FROM acl_h {' '.join(joins)}"
+        few = self._dialect.few("acl_h.party IS NOT NULL")
+        return f"SELECT acl_h.party, acl_h.scope, {selected} FROM acl_h {' '.join(joins)} WHERE {few}"
 
     def _enough(self, role: str | None) -> str:
         """Both bits if the caller, with that role, meets every need everywhere; the second if only under SITE."""
@@ -279,7 +290,7 @@ class LiveRulesSql(RulesSql):
         ids = f"SELECT acl_e.object_id AS id FROM acl_h {denies}"
         if parties := [*self._blocking(), *([UNKNOWN] if self._rows.may_be_unknown else [])]:
             ids += f" UNION ALL SELECT scope FROM acl_h WHERE {few(self._is_among(parties))}"
-        keys, ids = ", ".join(sql.keys(own.row)), f"({self._share(ids)})"
+        keys, ids = ", ".join(sql.keys(own.row)), self._ids(ids)
         under = (own.stored_among(path, partial(self._objects, path[-1], ids)) for path in own.paths)
         return f"{self._head} " + " UNION ALL ".join(
             f"SELECT {keys} FROM {sql.source(own.row)} WHERE {each}" for each in under
