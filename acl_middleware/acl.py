@@ -15,6 +15,7 @@ from acl_middleware.checks import lists
 from acl_middleware.checks.checker import Checker
 from acl_middleware.checks.hooks import Context
 from acl_middleware.checks.lists import filter_clause
+from acl_middleware.checks.manager_rules import warn_of_manager_from_rows
 from acl_middleware.checks.principal import Options, actor_of, required
 from acl_middleware.checks.who import Who, who
 from acl_middleware.database.database import Source
@@ -277,6 +278,7 @@ class ACL(Verbs[None]):
             label: The column that the admin pages and the command show and search.
         """
         self._checker.bind(model, controller, parent, default_parent, live, roles, label)
+        warn_of_manager_from_rows(model, roles, "on that row and below it")
 
     def bind_users(
         self,
@@ -297,6 +299,7 @@ class ACL(Verbs[None]):
             groups: A function from a user to a `select()` of the names of their groups.
         """
         self._checker.bind_users(Users.of(self.policy, model, key, label, roles, groups))
+        warn_of_manager_from_rows(model, roles, "on every object")
 
     def track(self, session_factory: object) -> None:
         """Keep the stored objects in step with the rows that these sessions insert, move and delete.

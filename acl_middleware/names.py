@@ -48,9 +48,13 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence, with a leading space, that offers the nearest of the known names."""
     by_folded = {candidate.casefold(): candidate for candidate in sorted(known)}
     if nearest := difflib.get_close_matches(name[:KEY_LENGTH].casefold(), by_folded, n=1):
-        return f" Did you mean {by_folded[nearest[0]]!r}?"
-    shown = [repr(candidate) for candidate in list(by_folded.values())[:10]]
+        return f" Did you mean {_offered(by_folded[nearest[0]])}?"
+    shown = [_offered(candidate) for candidate in list(by_folded.values())[:10]]
     return f" Known: {', '.join(shown)}{', ...' if len(by_folded) > 10 else ''}." if shown else ""
+
+
+def _offered(name: str) -> str:
+    return f"{name!r} (the built-in superuser)" if name == MANAGER else repr(name)
 
 
 def key_problem(key: str) -> str | None:

@@ -16,6 +16,7 @@ from acl_middleware.engine.rules import permissions_held, roles_held
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.limits import KEY_LENGTH
 from acl_middleware.names import ANONYMOUS, SITE, key_problem, quoted
+from acl_middleware.policy.manager import warn_of_manager
 
 UserId = str | int | UUID
 Options = Mapping[str, Any]
@@ -61,6 +62,8 @@ class Identity:
         object.__setattr__(self, "id", id)
         object.__setattr__(self, "groups", _token_names("group", groups))
         object.__setattr__(self, "roles", _token_names("role", roles))
+        if "manager" in self.roles:
+            warn_of_manager("an Identity cannot give it, and its role 'manager' is ignored")
 
     def __acl_party__(self) -> str:
         return "user:" + _bare_name(self.id, "A user id")

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import CROWDS, MANAGER, parse_party, quoted
 from acl_middleware.policy.inclusions import known_permissions
+from acl_middleware.policy.manager import IS_SUPERUSER, USE_ANOTHER
 from acl_middleware.policy.model import Role
 from acl_middleware.policy.nodes import Node
 from acl_middleware.policy.permissions import Permissions
@@ -32,7 +33,7 @@ def read_roles(tables: Iterable[Node], permissions: Permissions) -> dict[str, Ro
             if colon and kind in ("role", "user", "group"):
                 node.error(f"A role is declared by its bare name, without '{kind}:'. Did you mean {quoted(bare)}?")
             elif party == MANAGER:
-                node.error("The role 'manager' is built in, as a root role. Remove this, or choose another name.")
+                node.error("The role 'manager' is built in, as a superuser. For an ordinary role, choose another name.")
             elif node.accepts_name("a role", name) and node.declares(declared, name, f"The role {quoted(name)}"):
                 roles[party] = Role(party, title, root, grants, denies)
     return roles
@@ -43,7 +44,7 @@ def read_allow(node: Node, roles: Mapping[str, Role]) -> tuple[str, ...]:
     for party, item in parties.items():
         if ":" not in party and party not in CROWDS:
             meant = f"role:{party}"
-            if hint := f" Did you mean {quoted(meant)}?" if meant in roles else nearest(party, CROWDS):
+            if hint := suggest(meant, [meant]) if meant in roles else nearest(party, CROWDS):
                 item.error(f"{quoted(party)} is not a valid party.{hint}")
                 continue
         try:
@@ -56,4 +57,6 @@ def read_allow(node: Node, roles: Mapping[str, Role]) -> tuple[str, ...]:
             item.error(f"{quoted(party)} has a space after its colon. Did you mean '{kind}:{name.strip()}'?")
         elif kind == "role" and party not in roles:
             item.error(f"Role {quoted(party)} is not declared in [roles].{suggest(party, roles)}")
+        elif party == MANAGER:
+            item.warn(f"{IS_SUPERUSER}, so this has no effect. {USE_ANOTHER} If you mean the superuser, leave it out.")
     return tuple(parties)

@@ -8,7 +8,19 @@ from datetime import datetime
 from typing import Any, Final, Generic, NamedTuple, Protocol, TypeVar
 
 from acl_middleware.errors import ConflictError, InvalidInputError
-from acl_middleware.names import CREATOR, CROWDS, PARTY_KINDS, ROOT, SITE, key_problem, parse_party, parse_role, quoted
+from acl_middleware.names import (
+    CREATOR,
+    CROWDS,
+    MANAGER,
+    PARTY_KINDS,
+    ROOT,
+    SITE,
+    key_problem,
+    parse_party,
+    parse_role,
+    quoted,
+)
+from acl_middleware.policy.manager import warn_of_manager
 from acl_middleware.store import instants
 
 
@@ -28,6 +40,8 @@ class _DefaultParent(str):
 DEFAULT_PARENT: Final[str] = _DefaultParent(SITE)
 """SITE, when the caller named no parent. A tracked row then stays under its own parent."""
 
+
+_GIVING_VERBS: Final = frozenset({"grant", "deny", "grant_action", "deny_action", "set_access"})
 
 R = TypeVar("R", covariant=True)
 
@@ -108,7 +122,13 @@ class Verbs(ABC, Generic[R]):
 
         `role:manager` is a built-in superuser: whoever holds it may do everything there.
         """
-        return self._change("assign", *self._assignment(party, role, obj), _instant(expires))
+        assignment = self._assignment(party, role, obj)
+        if role == "manager" and assignment[2] not in (ROOT, SITE):
+            warn_of_manager(
+                "whoever is assigned 'manager' on an object may do everything on it and below it",
+                "If you mean the superuser, write 'role:manager'.",
+            )
+        return self._change("assign", *assignment, _instant(expires))
 
     def unassign(self, party: object, role: str, obj: object) -> R:
         """Take back a role that `assign` gave to this party on this object."""
@@ -179,7 +199,10 @@ class Verbs(ABC, Generic[R]):
             ConflictError: The new name is in use, and is not a declared role.
         """
         old = self._party(party, ("user", "group", "role"))
-        return self._change("rename_party", old, self._party(to, (old.partition(":")[0],), "new name"))
+        new = self._party(to, (old.partition(":")[0],), "new name")
+        if new == MANAGER:
+            warn_of_manager("whoever holds a role that is renamed to it may do everything there")
+        return self._change("rename_party", old, new)
 
     def rename_action(self, action: str, to: str) -> R:
         """After you rename an action in the policy, carry its grants, denies and template over to the new name.
@@ -212,7 +235,9 @@ class Verbs(ABC, Generic[R]):
     @abstractmethod
     def _submit(self, change: Change) -> R: ...
 
-    def _change(self, verb: str, *arguments: object) -> R:
+    def _change(self, verb: str, *arguments: Any) -> R:
+        if (verb in _GIVING_VERBS and arguments[0] == MANAGER) or (verb == "set_template" and MANAGER in arguments[1]):
+            warn_of_manager("a grant or a deny to it has no effect")
         return self._submit(Change(verb, arguments))
 
     def _object(self, obj: object) -> Any:
