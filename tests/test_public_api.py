@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from sqlalchemy.orm import Session
 
+from acl_flask import FlaskACL
 from acl_middleware import ACL, AccessDenied, Identity, PolicyError, Principal
 from acl_middleware.acl import AsyncACL
 from acl_middleware.checks.principal import AsyncPrincipal
@@ -18,7 +19,7 @@ from acl_middleware.store.verbs import Verbs
 from acl_middleware.testing import memory_acl
 
 MODULES = ("acl_middleware", "acl_middleware.admin", "acl_middleware.testing", "acl_flask", "acl_starlette")
-MADE_BY_APPLICATIONS = {"ACL", "ASGIMiddleware", "Identity", "WSGIMiddleware"}
+MADE_BY_APPLICATIONS = {"ACL", "ASGIMiddleware", "FlaskACL", "Identity", "WSGIMiddleware"}
 
 
 def call(function):
@@ -44,7 +45,8 @@ def described(name, value):
         yield f"{name} is {', '.join(base.__name__ for base in value.__bases__)}"
     else:
         yield name + (call(value) if value.__name__ in MADE_BY_APPLICATIONS else "")
-        yield from (f"{name}.{member}" for member in members(value))
+        own = [member for member in members(value) if value is not FlaskACL or member not in members(ACL)]
+        yield from (f"{name}.{member}" for member in own)
 
 
 def public_api():
@@ -59,6 +61,13 @@ def public_api():
 
 def test_names_and_signatures():
     assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_every_name_has_a_docstring_for_the_reference():
+    values = [getattr(module, name) for module in map(importlib.import_module, MODULES) for name in module.__all__]
+    classes = [value for value in values if inspect.isclass(value)] + [AsyncACL, AsyncPrincipal]
+    values += [value for kind in classes for name, value in inspect.getmembers(kind) if not name.startswith("_")]
+    assert [v for v in values if (inspect.isfunction(v) or isinstance(v, type | property)) and not v.__doc__] == []
 
 
 def test_attributes_of_instances():

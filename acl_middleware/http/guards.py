@@ -9,7 +9,8 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Final
 
 from acl_middleware.acl import ACL, checker_of
@@ -38,8 +39,11 @@ class Audit:
     """The routes that have no rule and so are refused, as `GET /articles/{id:int}`."""
     unused: list[str]
     """The keys of the route rules that fit no route."""
-    covered: dict[str, list[str]] = field(default_factory=dict)
-    """For the key of each prefix rule, such as `* /admin/**`, the routes that it decides."""
+
+    @cached_property  # not a field, so that astuple and asdict give what they gave in 0.1.0
+    def covered(self) -> dict[str, list[str]]:
+        """For the key of each prefix rule, such as `* /admin/**`, the routes that it decides."""
+        return {}
 
     def __str__(self) -> str:
         covered = [printable(f"The prefix {key} covers {', '.join(routes)}.") for key, routes in self.covered.items()]
@@ -175,7 +179,9 @@ def audit_of(pairing: Pairing) -> Audit:
             unmapped[route] = None
         elif line.origin in prefixes:
             covered.setdefault(line.origin, []).append(route)
-    return Audit(list(unmapped), [line.key for line in pairing.unused()], covered)
+    audit = Audit(list(unmapped), [line.key for line in pairing.unused()])
+    audit.covered.update(covered)
+    return audit
 
 
 def _findings(unmapped: Sequence[str], unused: Sequence[str]) -> list[str]:
