@@ -29,7 +29,7 @@ from acl_middleware.orm.row_model import RowModel
 from acl_middleware.policy.permissions import FULL
 from acl_middleware.store import instants, snapshots
 from acl_middleware.store.history import Recorded
-from acl_middleware.store.tables import assignments, grants, lineage, objects, roles
+from acl_middleware.store.tables import action_grants, assignments, grants, lineage, objects, roles
 from acl_middleware.store.writing.writer import Writer
 
 EXCEPTIONS: Final = 2000
@@ -165,9 +165,12 @@ class Delegation:
             raise NotPermitted("Your own role here ends before this one would. Set an earlier expiry.")
 
     def check_unassign(self, role: str, expires: int | None) -> None:
-        """Taking away a role that carries denies lifts them, for as long as it would have lasted."""
+        """Taking a role away, or ending it sooner, lifts its denies for as long as it would have lasted."""
+        if self._is_root_until(expires):
+            return
         declared = self.facts.policy.roles.get(role)
-        if declared and declared.denies and not self._is_root_until(expires):
+        stored = (select(t.c.party).where(t.c.party == role, t.c.denied, current(t)) for t in (grants, action_grants))
+        if (declared and declared.denies) or any(self._rows(query.limit(1)) for query in stored):
             raise NotPermitted("This role carries denies, and your own role here ends before they would.")
 
     def _rows(self, query: Executable) -> Sequence[Any]:
@@ -186,7 +189,7 @@ class Delegation:
         if lacking := needed - permissions_held(self._here.facts(_end(expires))[0]):
             raise NotPermitted(
                 f"You hold {_listed(lacking)} here for a limited time, and cannot decide about it for longer. "
-                "A new entry needs an expiry no later than yours."
+                "A new grant or deny needs an expiry no later than yours."
             )
 
     def _check_below(

@@ -164,11 +164,42 @@ def test_authority_ends_with_the_row(acl, lead, update):
     assert lead.open().status == 403 and stored(acl) == before
 
 
-def test_a_root_role_for_a_while_lifts_no_role_that_denies_for_longer(acl, visitor):
+def test_a_root_role_for_a_while_takes_away_a_role_without_denies(acl, visitor):
     acl.assign("user:4", "superuser", "team:1", expires=LATER)
-    for role in ("recused", "auditor"):
-        acl.assign("user:3", role, "post:4")
-    page = visitor("4").open("object", name="post:4")
-    assert "carries denies" in page.press("Remove role:recused from user:3").problem
-    assert "Saved." in page.press("Remove role:auditor from user:3").words
+    acl.assign("user:3", "auditor", "post:4")
+    visitor("4").open("object", name="post:4").press("Remove role:auditor from user:3")
+    assert "audit" not in acl.permissions("user:3", "post:4")
+
+
+@pytest.mark.parametrize("role", ["auditor", "recused"])
+def test_an_admin_by_rows_neither_gives_nor_takes_a_role(acl, lead, role):
+    acl.assign("user:3", role, "post:4")
+    before, page = stored(acl), lead.open("object", name="post:4")
+    for address, form in (
+        (page.url, {"do": "assign", "party": "user:4", "role": role}),
+        (page.url, {"unassign": f"user:3/role:{role}"}),
+        ("/acl/history", {"undo": acl.history(limit=1)[0].id}),
+    ):
+        assert lead.post(address, {"token": page.token, **form}).status == 403
+    assert stored(acl) == before
+
+
+@pytest.mark.parametrize("denial", ["carried", "of a permission", "of an action"])
+@pytest.mark.parametrize("way", ["remove", "shorten", "undo"])
+def test_a_root_role_for_a_while_has_no_way_to_lift_a_roles_denies_for_longer(acl, visitor, denial, way):
+    role = "role:recused" if denial == "carried" else "role:auditor"
+    if denial == "of a permission":
+        acl.deny(role, "write", "team:1")
+    elif denial == "of an action":
+        acl.deny_action(role, "post::edit")
+    acl.assign("user:4", "superuser", "team:1", expires=LATER)
+    acl.assign("user:3", role, "post:4")
+    before, page = stored(acl), visitor("4").open("object", name="post:4")
+    if way == "remove":
+        page = page.press(f"Remove {role} from user:3")
+    elif way == "shorten":
+        page = page.submit("assign", party="user:3", role=role, expires="2089-01-01")
+    else:
+        page = page.visitor.post("/acl/history", {"token": page.token, "undo": acl.history(limit=1)[0].id})
+    assert "carries denies" in page.problem and stored(acl) == before
     assert not acl.check("user:3", "edit", "post:4")

@@ -91,7 +91,7 @@ async def save(request: AdminRequest) -> None:
     write = partial(request.write, on=[facts.target], known=named_parties(facts))
     if form["unassign"]:
         party, role = form.names("unassign", 2)
-        await write(partial(_unassign, party, role, facts.target))
+        await write(partial(_unassign, party, role))
     elif form["do"] == "assign":
         await write(partial(_assign, request.party("party"), parse_role(form.typed("role")), request.expiry()))
     else:
@@ -127,14 +127,22 @@ def _edit(edits: Sequence[Edit], expires: datetime | None, inherit: bool | None,
 def _assign(party: str, role: str, expires: datetime | None, editor: Editor) -> None:
     _check_role(editor, role)
     editor.delegation.check_assign(_instant(expires))
+    if replaced := _assignment(editor, party, role):
+        editor.delegation.check_unassign(role, replaced[0])
     editor.assign(party, role, editor.delegation.facts.target, expires=expires)
 
 
-def _unassign(party: str, role: str, name: str, editor: Editor) -> None:
+def _unassign(party: str, role: str, editor: Editor) -> None:
     # Only what is stored, because the store's error for an unknown role would tell which roles exist elsewhere.
-    if (obj := editor.writer.tree.find(name)) and (stored := editor.writer.assignments.get((obj.id, party, role))):
+    if stored := _assignment(editor, party, role):
         editor.delegation.check_unassign(role, stored[0])
-        editor.unassign(party, role, name)
+        editor.unassign(party, role, editor.delegation.facts.target)
+
+
+def _assignment(editor: Editor, party: str, role: str) -> Sequence[int | None] | None:
+    """The stored row, whose one value is its expiry."""
+    obj = editor.writer.tree.find(editor.delegation.facts.target)
+    return editor.writer.assignments.get((obj.id, party, role)) if obj else None
 
 
 def _check_role(editor: Editor, role: str) -> None:
