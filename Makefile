@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo demo-asgi test test-examples test-cluster lint bench
+.PHONY: help demo demo-asgi test test-examples test-cluster lint docs bench
 
 help:
 	@echo "make demo           serve the newsroom demo with Flask"
@@ -13,6 +13,7 @@ help:
 	@echo "make test-examples  run the example applications' own tests"
 	@echo "make test-cluster   start a Galera cluster and a PostgreSQL standby, and test on them"
 	@echo "make lint           check style, types and the direction of imports"
+	@echo "make docs           build the manual as a site, in build/site"
 	@echo "make bench          run the benchmarks"
 
 demo: $(VENV)/.has-demo
@@ -38,6 +39,11 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
+	@echo "Open build/site/index.html"
 
 bench: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks $(ARGS)

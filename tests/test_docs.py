@@ -19,7 +19,7 @@ import pytest
 from acl_middleware.policy import load_policy
 from tests.support.needs import PROJECT
 
-PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
+PAGES = [PROJECT / "README.md", PROJECT / "CHANGELOG.md", *sorted((PROJECT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^(?P<indent> *)(?P<fence>`{3,})(?P<language>[^`\n]*)\n(?P<code>.*?)^ *(?P=fence) *$", re.M | re.S)
 LINK = re.compile(r"""\]\(([^)\s]+)[^)]*\)|^\[[^\]]+\]: +(\S+)|\b(?:src|href)="([^"]+)\"""", re.M)
 
@@ -137,5 +137,5 @@ def test_a_failing_example_is_caught_at_its_line(tmp_path):
 
 def test_a_broken_link_is_caught(tmp_path):
     page = tmp_path / "page.md"
-    page.write_text("# The `acl.aio` twins\n[a](#the-aclaio-twins) [b](page.md#twins) ![`c`](gone.png) `d[e](f)`\n")
-    assert broken_links(page) == ["page.md#twins", "gone.png"]
+    page.write_text("# The `acl.aio` calls\n[a](#the-aclaio-calls) [b](page.md#calls) ![`c`](gone.png) `d[e](f)`\n")
+    assert broken_links(page) == ["page.md#calls", "gone.png"]
