@@ -65,15 +65,16 @@ class LiveRulesSql(RulesSql):
             f"WHEN {_NOTHING} THEN 0 WHEN {_NO_ROOT_ROLE} THEN 0 "
             f"ELSE CASE WHEN {lists.among(sql.keys(lists.row), doubtful)} THEN NULL ELSE 1 END END"
         )
-        candidate, known, answer = self._is_candidate(), lists.is_known(lists.row), f"COALESCE({quick}, {exact})"
+        candidate, answer = self._is_candidate(), f"COALESCE({quick}, {exact})"
         if sql.on_postgresql:
             # It tries conditions in the order of their estimated cost. This one must cost more than `candidate`.
             answer = f"CASE WHEN {candidate} THEN {self._dialect.scalar(f'SELECT {answer} OFFSET 0')} ELSE 0 END"
         answer = f"{answer} <> 0"
         if self._shared_parties:
-            answer = f"({self._is_plainly_allowed(number, doubtful)} OR {answer})"
-        rest = [f"CASE WHEN {known} THEN {answer} ELSE FALSE END"] if sql.on_postgresql else [known, answer]
-        return self._named(f"({all_of([candidate, *rest])})")
+            answer = f"CASE WHEN {self._is_plainly_allowed(number, doubtful)} THEN TRUE ELSE {answer} END"
+        # A refusal is FALSE and never NULL, so that the clause can be negated. An outer join may give no row at all.
+        known = all_of([sql.is_there(lists.row), lists.is_known(lists.row)])
+        return self._named(f"({all_of([candidate, f'CASE WHEN {known} THEN {answer} ELSE FALSE END'])})")
 
     def _is_plainly_allowed(self, number: str, doubtful: str) -> str:
         """The quick answer for the commonest case, in the fewest steps: no row is in doubt, and a column says yes."""

@@ -297,13 +297,11 @@ class RowWorld:
                 ] == allowed
                 assert self.acl.objects(caller, action, kind) == allowed, (user, action)
                 entity = rng.choice([model, aliased(model)])
-                query = select(entity.id).where(self.acl.filter(caller, action, entity)).order_by(entity.id)
+                shown, negated = self.acl.filter(caller, action, entity), rng.random() < 0.3
+                query = select(entity.id).where(~shown if negated else shown).order_by(entity.id)
                 with self.engine.connect() as connection:
-                    listed = connection.scalars(query.limit(rng.choice([None, 9])))
-                    assert [f"{kind}:{key}" for key in listed] == [o for o in allowed if reference.row(o)], (
-                        user,
-                        action,
-                    )
+                    listed = [f"{kind}:{key}" for key in connection.scalars(query.limit(rng.choice([None, 9])))]
+                assert listed == [o for o in objects if reference.row(o) and (o in allowed) != negated], (user, action)
                 assert (action in self.other.actions(caller, target)) == (target in allowed)
             who = self.acl.who(action, target)
             assert who.users == [

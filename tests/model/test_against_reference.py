@@ -5,12 +5,13 @@ import pytest
 
 from tests.model import machine
 from tests.model.world import World
+from tests.support.sizes import size
 
 EXAMPLES = int(os.environ.get("ACL_TEST_EXAMPLES", "0"))
 
 
 def examples(url):
-    return EXAMPLES or (20 if url.startswith("sqlite") else 4)
+    return EXAMPLES or (size(5, 20) if url.startswith("sqlite") else size(2, 4))
 
 
 def test_every_answer_agrees_with_the_reference_model(database_url):

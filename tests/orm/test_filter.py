@@ -1,13 +1,16 @@
 """How the clause composes. That it agrees with `check` is the business of tests/model."""
 
+from contextlib import closing
+from functools import partial
+
 import pytest
 from sqlalchemy import ColumnClause, case, delete, event, exists, func, or_, select, union, update
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session, aliased, joinedload, selectinload, with_loader_criteria, with_polymorphic
 
-from acl_middleware import InvalidInputError, PolicyError
+from acl_middleware import ACL, InvalidInputError, PolicyError
 from tests.orm.app import ANN, BOB
-from tests.orm.models import Article, Comment, Folder, Media, Photo, Sound, Video
+from tests.orm.models import POLICY, Article, Comment, Folder, Media, Photo, Sound, Video
 
 pytestmark = pytest.mark.filterwarnings("error::sqlalchemy.exc.SAWarning")
 
@@ -84,6 +87,26 @@ def test_any_query_shows_each_user_their_own_rows_and_the_sessions_changes(acl, 
     assert {user: found(user) for user in SEEN} == SEEN
     acl.using(session).deny(ANN, "read", "article:3")
     assert found(ANN) == [1, 5]
+
+
+def test_any_query_on_a_live_model(engine):
+    with closing(ACL(engine, POLICY | {"roles": {"reader": {"grants": ["read"]}}})) as acl, Session(engine) as session:
+        acl.bind(Folder, "folder", live=True)
+        acl.bind(Article, "article", live=True, parent=Article.folder, roles={"reader": Article.stars == 6})
+        session.add_all([Folder(id=1), Folder(id=2)])
+        session.add_all(Article(id=n, folder_id=2 - n % 2, stars=n) for n in range(1, 7))
+        session.add_all(Comment(id=n, article_id=n) for n in range(1, 7))
+        session.commit()
+        acl.grant(ANN, "read", "folder:1")
+        acl.deny(ANN, "read", "article:3")
+        acl.grant(BOB, "read", "article:5")
+        for user, seen in {ANN: [1, 5, 6], BOB: [5, 6], None: [6]}.items():
+            queries = {shape: query(partial(acl.filter, user, "display")) for shape, query in QUERIES.items()}
+            found = {shape: sorted(session.scalars(query)) for shape, query in queries.items()}
+            assert found == dict.fromkeys(QUERIES, seen)
+        acl.assign(BOB, "role:manager", "root")
+        no_row = select(acl.filter(BOB, "display", Article)).select_from(Folder).outerjoin(Article, Article.id < 0)
+        assert session.scalars(no_row).all() == [False, False]
 
 
 def test_order_limit_and_count(app, acl, session, articles):
