@@ -34,19 +34,19 @@ class Reference:
     def is_root(self, role):
         return role == "role:manager" or self.policy["roles"].get(role[5:], {}).get("root", False)
 
-    def parties(self, user, obj, vouched):
-        """`vouched` has the groups and roles of the caller's token."""
-        found = self.parties_but_roles(user, vouched)
-        return found | {role for role, _ in self.roles(user, obj, vouched)}
+    def parties(self, user, obj, token):
+        """`token` has the groups and roles of the caller's token."""
+        found = self.parties_but_roles(user, token)
+        return found | {role for role, _ in self.roles(user, obj, token)}
 
-    def parties_but_roles(self, user, vouched):
+    def parties_but_roles(self, user, token):
         found = {"everyone", "anonymous"} if user is None else {"everyone", "authenticated", *self.with_groups(user)}
-        return found.union(*(self.with_groups(party) for party in vouched if party.startswith("group:")))
+        return found.union(*(self.with_groups(party) for party in token if party.startswith("group:")))
 
-    def roles(self, user, obj, vouched):
+    def roles(self, user, obj, token):
         """Each role that the caller holds, with the object on which they hold it."""
-        found, lineage = self.parties_but_roles(user, vouched), self.lineage(obj)
-        held = {(party, "root") for party in vouched if party.startswith("role:") and not self.is_root(party)}
+        found, lineage = self.parties_but_roles(user, token), self.lineage(obj)
+        held = {(party, "root") for party in token if party.startswith("role:") and not self.is_root(party)}
         for (party, role, on), expires in self.assignments.items():
             if party in found and on in lineage and self.current(expires):
                 held.add((role, on))
@@ -63,26 +63,26 @@ class Reference:
             (c, self.of(c)["actions"][name]) for c in self.chain(controller) if name in self.of(c).get("actions", {})
         ]
 
-    def check(self, user, action, obj, vouched=()):
+    def check(self, user, action, obj, token=()):
         qualifier, _, name = action.rpartition("::")
         controller = obj.split(":")[0] if ":" in obj else qualifier or "*"
         if obj not in self.parent:
             return False, "object"
-        parties = self.parties(user, obj, vouched)
+        parties = self.parties(user, obj, token)
         if any(party.startswith("role:") and self.is_root(party) for party in parties):
             return True, "root"
         stated = [d["requires"] for _, d in self.declarations(controller, name) if "requires" in d]
         required = stated[0] if stated else ["default"] if ":" in obj else []
         required = [required] if isinstance(required, str) else required
-        if not all(self.holds(user, permission, obj, vouched) for permission in required):
+        if not all(self.holds(user, permission, obj, token) for permission in required):
             return False, "object"
         return self.action_tier(user, parties, controller, name, obj), "action"
 
-    def holds(self, user, permission, obj, vouched=()):
-        parties = self.parties(user, obj, vouched)
+    def holds(self, user, permission, obj, token=()):
+        parties = self.parties(user, obj, token)
         mine = [(p, on, denied) for (party, p, on), (denied, ends) in self.entries.items()
                 if party in parties and self.current(ends)]  # fmt: skip
-        for role, on in self.roles(user, obj, vouched):
+        for role, on in self.roles(user, obj, token):
             declared = self.policy["roles"].get(role[5:], {})
             mine += [(p, on, kind == "denies") for kind in ("grants", "denies") for p in declared.get(kind, [])]
         for other, on, denied in mine:

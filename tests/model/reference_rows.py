@@ -45,25 +45,25 @@ class RowReference(ReferenceStore):
             seat["team_id"]: seat["kind"] for seat in self.rows["seats"].values() if f"user:{seat['user_id']}" == user
         }
 
-    def as_read(self, user, vouched):
+    def as_read(self, user, token):
         if user is None or user not in {f"user:{key}" for key in self.rows["users"]}:
             return None, ()
         groups = [
             f"group:{self.rows['teams'][team]['slug']}" for team in self.seats(user) if team in self.rows["teams"]
         ]
-        return user, [party for party in vouched if party not in self.from_rows] + (groups if self.deep else [])
+        return user, [party for party in token if party not in self.from_rows] + (groups if self.deep else [])
 
     def is_known(self, obj):
         folders = [on for on in self.lineage(obj) if on.startswith("folder:")] if obj in self.parent else None
         return folders is not None and not (self.deep and None in map(self.row, folders))
 
-    def check(self, user, action, obj, vouched=()):
+    def check(self, user, action, obj, token=()):
         if not self.is_known(obj):
             return False, "object"
-        user, vouched = self.as_read(user, vouched)
-        return super().check(user, action, obj, vouched)
+        user, token = self.as_read(user, token)
+        return super().check(user, action, obj, token)
 
-    def roles(self, user, obj, vouched):
+    def roles(self, user, obj, token):
         held = set()
         for on in self.lineage(obj):
             row, kind = self.row(on), on.partition(":")[0]
@@ -85,4 +85,4 @@ class RowReference(ReferenceStore):
             else:
                 rules = {}
             held |= {(f"role:{name}", on) for name, true in rules.items() if true}
-        return held | super().roles(user, obj, vouched)
+        return held | super().roles(user, obj, token)

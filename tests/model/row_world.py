@@ -45,7 +45,7 @@ OBJECTS = {kind: [f"{kind}:{key}" for key in KEYS] for kind in ("folder", "team"
 USERS = [f"user:{key}" for key in KEYS]
 HOLDERS = [*USERS, "group:a", "group:b", "group:c", "everyone", "authenticated", "anonymous"]
 ROLES = [f"role:{name}" for name in ("author", "reader", "member", "lead", "trashed", "editor", "local", "local")]
-VOUCHED = ("group:b", "role:author", "role:editor", "role:local")
+TOKEN = ("group:b", "role:author", "role:editor", "role:local")
 
 
 class Base(DeclarativeBase):
@@ -277,16 +277,16 @@ class RowWorld:
 
     def callers(self):
         token = Identity(2, groups=["b"], roles=["author", "editor", "local"])
-        return [*((user, user, ()) for user in [None, *USERS, "user:01"]), (token, "user:2", VOUCHED)]
+        return [*((user, user, ()) for user in [None, *USERS, "user:01"]), (token, "user:2", TOKEN)]
 
     def compare(self, rng, questions):
         reference = self.reference
         for kind, action in rng.sample([(kind, action) for kind in OBJECTS for action in COMMON], questions):
             objects, model, target = OBJECTS[kind], MODELS[f"{kind}s"], rng.choice(OBJECTS[kind])
-            for caller, user, vouched in self.callers():
-                if action == "flag" and user != reference.as_read(user, vouched)[0]:
+            for caller, user, token in self.callers():
+                if action == "flag" and user != reference.as_read(user, token)[0]:
                     continue  # a hook is told who the caller claims to be
-                expected = {obj: reference.check(user, action, obj, vouched) for obj in objects}
+                expected = {obj: reference.check(user, action, obj, token) for obj in objects}
                 allowed = [obj for obj in objects if expected[obj][0]]
                 for obj in objects:
                     decision = self.acl.check(caller, action, obj)

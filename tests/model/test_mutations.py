@@ -41,7 +41,7 @@ MUTATIONS = {
     "a role counts where it is not defined": (
         rules.roles_held, " if a.role in declared or a.role in defined", "", against_the_reference,
     ),
-    "a token vouches for a root role": (
+    "a token gives a root role": (
         rules.assignments_held, "if role not in declared or not declared[role].root:", "if True:",
         against_the_reference,
     ),

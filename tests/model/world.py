@@ -68,7 +68,7 @@ ROLES = ["role:editor", "role:editor", "role:local", "role:local", "role:boss", 
 HOLDERS = [*USERS, *GROUPS, "everyone", "authenticated", "anonymous"]
 PARTIES = [*HOLDERS, "role:editor", "role:local"]
 PERMISSIONS = ["read", "read", "write", "default", "comment", "moderate", "admin", "admin", "full", "kit", "box"]
-VOUCHED = ("group:b", "role:local", "role:boss")
+TOKEN = ("group:b", "role:local", "role:boss")
 EPOCH = 2_000_000_000
 
 
@@ -226,7 +226,7 @@ class World:
     def callers(self):
         """Each as the library takes it, then as the reference model does."""
         token = known_principal(checker_of(self.acl), Identity("bob", groups=["b"], roles=["local", "boss"]))
-        return [*((user, user, ()) for user in [None, *USERS]), (token, "user:bob", VOUCHED)]
+        return [*((user, user, ()) for user in [None, *USERS]), (token, "user:bob", TOKEN)]
 
     def answers(self):
         return {
@@ -239,10 +239,10 @@ class World:
     def compare_checks(self):
         questions = [(action, obj) for obj in OBJECTS for action in ACTIONS[obj.split(":")[0]]]
         questions += [("stats", "site"), ("article::display", "site"), ("folder::audit", "root")]
-        for caller, user, vouched in self.callers():
+        for caller, user, token in self.callers():
             for action, obj in questions:
                 decision = self.acl.check(caller, action, obj)
-                expected = self.reference.check(user, action, obj, vouched)
+                expected = self.reference.check(user, action, obj, token)
                 assert (decision.allowed, decision.stage) == expected, decision.explain()
                 assert decision.explain().startswith("Allowed" if decision else "Refused")
 
@@ -253,11 +253,11 @@ class World:
             return [f"{controller}:{key}" for key in connection.scalars(query)]
 
     def compare_filters(self):
-        for caller, user, vouched in self.callers():
+        for caller, user, token in self.callers():
             for controller, actions in ACTIONS.items():
                 objects = [obj for obj in OBJECTS if obj.startswith(controller)]
                 for action in actions:
-                    expected = [obj for obj in objects if self.reference.check(user, action, obj, vouched)[0]]
+                    expected = [obj for obj in objects if self.reference.check(user, action, obj, token)[0]]
                     assert self.filtered(caller, action, controller) == expected, (user, action)
 
     def compare_lists(self, rng):
@@ -265,19 +265,19 @@ class World:
         controller = rng.choice(sorted(ACTIONS))
         objects = [obj for obj in OBJECTS if obj.startswith(controller)]
         action, target = rng.choice(ACTIONS[controller]), rng.choice(objects)
-        for caller, user, vouched in self.callers():
-            expected = [obj for obj in objects if reference.check(user, action, obj, vouched)[0]]
+        for caller, user, token in self.callers():
+            expected = [obj for obj in objects if reference.check(user, action, obj, token)[0]]
             assert self.filtered(caller, action, controller) == expected, (user, action)
             assert self.acl.objects(caller, action, controller) == expected
             assert [d.allowed for d in self.other.check_many(caller, action, objects)] == [
                 o in expected for o in objects
             ]
-            allowed = {name for name in ACTIONS[controller] if reference.check(user, name, target, vouched)[0]}
+            allowed = {name for name in ACTIONS[controller] if reference.check(user, name, target, token)[0]}
             assert self.other.actions(caller, target) == allowed
             held = set()
             if target in reference.parent:
-                is_root = reference.check(user, action, target, vouched)[1] == "root"
-                held = {name for name in reference.parts if is_root or reference.holds(user, name, target, vouched)}
+                is_root = reference.check(user, action, target, token)[1] == "root"
+                held = {name for name in reference.parts if is_root or reference.holds(user, name, target, token)}
             assert self.acl.permissions(caller, target) == held
 
         who = self.acl.who(action, target)
