@@ -21,11 +21,20 @@ def mount_admin(
 ) -> None:
     """Serve the admin pages below `path`, in a Flask, Starlette or FastAPI application that `protect` guards.
 
-    They open to a root role, and to whoever holds `admin` on an object. They need no entry in the route map.
-    `timezone` is the zone in which they take and show times. They link back to `home`, or else to the root.
+    They open to a superuser, and to whoever holds `admin` on an object. They need no route rule.
+
+    Args:
+        app: The protected application.
+        acl: The ACL that protects it.
+        path: Where the pages are served.
+        timezone: The zone in which they take and show times, such as `"Europe/Oslo"`.
+        home: The path or URL that they link back to. By default the application's root.
+
+    Raises:
+        InvalidInputError: The application is not protected, or is protected by another ACL.
     """
     if find_spec("jinja2") is None:
-        raise ModuleNotFoundError('The admin pages need Jinja2: pip install "acl-middleware[admin]"', name="jinja2")
+        raise ModuleNotFoundError("The admin pages need the extra admin: pip install jinja2", name="jinja2")
     if not isinstance(path, str) or not re.fullmatch(r"(/[\w~-][\w.~-]*)+/?", path, re.ASCII):
         raise InvalidInputError(f"path must be a plain path below the root, such as '/acl', not {quoted(path)}.")
     if home is not None and not (isinstance(home, str) and home.startswith(("/", "https://", "http://"))):

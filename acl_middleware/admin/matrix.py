@@ -29,6 +29,7 @@ INHERITED: Final = 300
 
 EMPTY: Final = Cell()
 GRANTED: Final = Cell("grant")
+_STATES: Final = {"": "empty", "grant": "granted", "deny": "denied"}
 
 Cells = dict[str, dict[str, Cell]]
 """By row, then by column."""
@@ -167,11 +168,13 @@ def edits_of(form: Fields) -> list[Edit]:
 
 def check_unchanged(edits: Iterable[Edit], stored: Callable[[Edit], Cell]) -> None:
     """To be called under the write lock."""
-    if stale := [f"{quoted(edit.column)} for {quoted(edit.row)}" for edit in edits if stored(edit) != edit.was]:
+    if stale := [edit for edit in edits if stored(edit) != edit.was]:
+        # A cell that looked empty may be in the new row, typed for a party that has a row of its own.
+        cause = "Someone else has changed this" if any(edit.was.effect for edit in stale) else "This is set already"
+        cells = (f"{quoted(e.column)} for {quoted(e.row)} is {_STATES[stored(e).effect]}" for e in stale[:5])
         raise ConflictError(
-            f"What is stored is not what your page showed: {', '.join(stale[:5])}{', ...' if stale[5:] else ''}. "
-            "Someone else may have changed it. The matrix now has their changes, with yours marked; "
-            "save again to make yours."
+            f"{cause}: {', '.join(cells)}{', ...' if stale[5:] else ''}. "
+            "The matrix shows what is stored, with your changes marked; save again to make them."
         )
 
 

@@ -14,7 +14,7 @@ from markupsafe import Markup, escape
 from acl_middleware.admin.messages import carried, link
 from acl_middleware.management.directory import Directory
 from acl_middleware.management.wording import Wording
-from acl_middleware.names import printable
+from acl_middleware.names import MANAGER, printable
 from acl_middleware.store import instants
 
 STYLE_PAGE: Final = "admin.css"
@@ -35,7 +35,7 @@ _TEMPLATES: Final = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals |= {"link": link, "carried": carried}
+_TEMPLATES.globals |= {"link": link, "carried": carried, "MANAGER": MANAGER}
 _TEMPLATES.globals |= {"style": link(STYLE_PAGE, v=hashlib.sha256(STYLE).hexdigest()[:12])}
 _TEMPLATES.filters["moment"] = instants.spell
 _TEMPLATES.filters["exact"] = escape  # for a value that is sent back, and never shown

@@ -147,7 +147,7 @@ class AdminRequest:
                 raise NotPermitted(
                     "This would lock you out. Keep your own access in the same change, or ask another administrator."
                 )
-            doubtful = ask or unknown or any(removes(change) or Wording().loss(change) for change in made)
+            doubtful = ask or unknown or any(map(removes, made)) or Wording().cautions(made)
             if made and doubtful and self.form["confirmed"] != fingerprint(made):
                 raise Unconfirmed(made, unknown)
             return made

@@ -132,7 +132,7 @@ async def _admit(request: AdminRequest, page: Page | None) -> None:
     if not await request.scope.has_any():
         raise refusal(
             f"the admin pages need a root role, or admin on some object, and {request.principal.user} has neither. "
-            f"To give one: acl.assign({request.principal.user!r}, 'role:manager', ROOT)"
+            f"To make them a superuser: acl.assign({request.principal.user!r}, 'role:manager', ROOT)"
         )
 
 

@@ -24,11 +24,12 @@ class Who:
     """Who is allowed an action on an object."""
 
     users: list[str]
-    """The allowed ones, sorted: among the users' model if one is bound, and otherwise among those that the store
-    or a row names."""
+    """The allowed users, sorted, as `user:alice`: among the rows of the users' model if one is bound, and otherwise
+    among those that the store or a row names."""
     others: bool
     """Whether a signed-in user of whom nothing is known is allowed."""
     anonymous: bool
+    """Whether the anonymous visitor is allowed."""
     groups: list[str] = field(default_factory=list, compare=False)
     """The known groups in which it is enough to be a member, sorted."""
 

@@ -30,9 +30,9 @@ from acl_middleware.names import ANONYMOUS, SITE, parse_party
 _NO_HANDLER = "no handler would run, as the framework answers by itself: not found, wrong method or a redirect."
 
 
-def _vouching(function: Callable[..., Any]) -> Callable[..., Any]:
+def _from_token(function: Callable[..., Any]) -> Callable[..., Any]:
     for kind in ("role", "group"):
-        text = f"A {kind} that the user's token vouches for. Repeatable."
+        text = f"A {kind} from the user's token. Repeatable."
         function = click.option(f"--{kind}", f"{kind}s", metavar="NAME", multiple=True, help=text)(function)
     return function
 
@@ -43,7 +43,7 @@ def _vouching(function: Callable[..., Any]) -> Callable[..., Any]:
 @click.argument("obj", metavar="[OBJECT]", required=False)
 @click.option("--request", metavar="'METHOD /PATH'", help="Decide a request, in place of an action.")
 @click.option("--body", metavar="TEXT", help="The request's body: a JSON object, or form fields as a=1&b=2.")
-@_vouching
+@_from_token
 @hook_options_option
 @json_option
 @with_project
@@ -128,7 +128,7 @@ def who(project: Project, action: str, obj: str | None, options: Options | None,
 @click.argument("controller")
 @click.option("--limit", type=click.IntRange(min=0), metavar="N", help="List at most this many.")
 @click.option("--after", metavar="OBJECT", help="Start after this one, for the next page.")
-@_vouching
+@_from_token
 @hook_options_option
 @json_option
 @with_project
@@ -178,7 +178,7 @@ def _decide_request(
     content = (body or "").encode(errors="surrogateescape")
     if (database := checker_of(acl).store.database).is_async:
         # The request runs on an event loop of its own, and a connection cannot be closed once that has ended.
-        event.listen(database.engine, "checkin", lambda connection, entry: entry.close())
+        event.listen(database.engine, "checkin", lambda connection, record: record.close())
     guard, unknown = project.guard or policy_guard(acl), dict.fromkeys(("status", "action", "object"))
     try:
         with redirect_stdout(sys.stderr):

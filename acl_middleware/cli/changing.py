@@ -11,11 +11,12 @@ import click
 
 from acl_middleware.acl import ACL, checker_of
 from acl_middleware.cli.failures import Failure
+from acl_middleware.cli.hints import program
 from acl_middleware.cli.output import note, say
 from acl_middleware.cli.project import Calls, Project
 from acl_middleware.management.changes import changes_made, fingerprint, span_of, write
 from acl_middleware.management.directory import Directory
-from acl_middleware.management.warnings import warnings_about
+from acl_middleware.management.warnings import left_by_rows, warnings_about
 from acl_middleware.management.wording import Wording, names_in, removes
 from acl_middleware.store.history import Recorded
 from acl_middleware.store.writing.undoing import can_be_undone
@@ -61,9 +62,10 @@ def change(
     yes: bool,
     zone: tzinfo | None = None,
     typed: Iterable[str] = (),
+    removed: Iterable[str] = (),
     dry_run: bool = False,
 ) -> None:
-    """`typed` are the parties that were named."""
+    """`typed` are the parties that were named, and `removed` those of them that are to go."""
     checker = checker_of(acl)
 
     async def run(calls: Calls) -> bool:
@@ -77,10 +79,10 @@ def change(
                 note(wording.sentence(each))
             if len(changes) > _LISTED:
                 note(f"And {len(changes) - _LISTED:,} more.")
-            losses = list(filter(None, map(wording.loss, changes)))
-            for text in (*unknown, *losses):
+            cautions = wording.cautions(changes)
+            for text in (*unknown, *cautions):
                 note(f"Warning: {text}")
-            return losses
+            return cautions
 
         if on_terminal() and not yes and not dry_run:
             agreed = await attempt(calls, work, actor, dry_run=True)
@@ -90,10 +92,11 @@ def change(
         made = await attempt(calls, work, actor, dry_run=dry_run, agreed=agreed)
         if agreed is None:
             await tell(made)
-        for text in await warnings_about(directory, made, made=not dry_run):
+        left = [await left_by_rows(directory, party) for party in removed]
+        for text in (*await warnings_about(directory, made, made=not dry_run), *filter(None, left)):
             note(f"Warning: {text}")
         if not dry_run and any(can_be_undone(each, checker.has_row) for each in made):
-            note(f"To undo: acl undo {span_of(made)}")
+            note(f"To undo: {program()} undo {span_of(made)}")
         return bool(made)
 
     changed = project.run(acl, run)

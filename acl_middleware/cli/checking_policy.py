@@ -31,7 +31,7 @@ from acl_middleware.store.undeclared import read_undeclared
 def routes(project: Project, as_json: bool) -> int:
     """List each route with its rule, and find what is not mapped.
 
-    Exits with 1 if a route has no rule, or an entry of the policy fits no route. To try a policy on an application
+    Exits with 1 if a route has no rule, or a route rule fits no route. To try a policy on an application
     that does not use it yet, give both --app and --policy.
     """
     served = routes_of(project.app)
@@ -50,7 +50,9 @@ def routes(project: Project, as_json: bool) -> int:
     else:
         say_table(["METHOD", "PATH", "RULE"], [[line.method, _address(line), _in_words(line)] for line in lines])
         if served is None:
-            note("These are the policy's entries, compared with nothing: a generic middleware cannot see the routes.")
+            note(
+                "These are the policy's route rules, compared with nothing: a generic middleware cannot see the routes."
+            )
         else:
             say("")
             for line in [*errors, *str(audit).split("\n")]:
@@ -117,7 +119,7 @@ def _mistakes_in_code(pairing: Pairing, acl: ACL) -> list[str]:
             checker_of(acl).hooks.get(name)
         except PolicyError as error:
             mistakes += error.problems
-    rules = [*(entry.rule for entry in acl.policy.routes), *(line.rule for line in pairing.coverage() if line.rule)]
+    rules = [*(each.rule for each in acl.policy.routes), *(line.rule for line in pairing.coverage() if line.rule)]
     for controller, by in sorted({(str(r.object[0]).partition(":")[0], r.by) for r in rules if r.object and r.by}):
         try:
             checker_of(acl).bindings.unique_column(controller, by)

@@ -7,6 +7,8 @@ import re
 import shlex
 from typing import Final
 
+import click
+
 from acl_middleware.store.verbs import Verbs
 
 _TEXT: Final = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
@@ -22,6 +24,13 @@ _PHRASES: Final = {
 _WORDS: Final = {"ROOT": "root", "SITE": "site", "True": "on", "False": "off", "...": "PARTY=PERMISSION,..."}
 
 
+def program() -> str:
+    """As it was typed under Flask, where a bare `acl` would not find the application."""
+    context = click.get_current_context(silent=True)
+    found = context and re.match(r".*flask acl\b", context.command_path)
+    return found[0] if found else "acl"
+
+
 def as_commands(text: str) -> str:
     for phrase, spelled in _PHRASES.items():
         text = text.replace(phrase, spelled)
@@ -31,7 +40,7 @@ def as_commands(text: str) -> str:
 def _command(found: re.Match[str]) -> str:
     if not found[1] or not (found[1] in ("migrate", "sync") or hasattr(Verbs, found[1])):
         return found[0]
-    words = ["acl", found[1].replace("_", "-")]
+    words = [program(), found[1].replace("_", "-")]
     for flag, value in re.findall(rf"(?:(\w+)=)?({_TEXT}|\w+|\.\.\.)", "" if found[1] == "sync" else found[2]):
         try:
             word = shlex.quote(ast.literal_eval(value)) if value[0] in "'\"" else _WORDS.get(value, value)

@@ -40,24 +40,25 @@ def history(
 ) -> None:
     """List who changed what and when, newest first."""
     acl = project.acl(needs_policy=obj is not None)
-    entries = project.run(acl, lambda calls: calls.history(obj, party=party, actor=actor, limit=limit, before=before))
+    changes = project.run(acl, lambda calls: calls.history(obj, party=party, actor=actor, limit=limit, before=before))
     if as_json:
         fields = ("actor", "verb", "party", "object", "details")
         lines = [
-            {"id": e.id, "time": e.time.isoformat()} | {name: getattr(e, name) for name in fields} for e in entries
+            {"id": each.id, "time": each.time.isoformat()} | {name: getattr(each, name) for name in fields}
+            for each in changes
         ]
         say_json({"history": lines})
-    elif not entries:
+    elif not changes:
         note("No changes.")
     else:
         rows = [
             [
-                str(entry.id),
-                f"{entry.time:%Y-%m-%d %H:%M:%S}",
-                *(cell or "-" for cell in (entry.actor, entry.verb, entry.party, entry.object)),
-                " ".join(f"{key}={_plain(value)}" for key, value in entry.details.items()),
+                str(each.id),
+                f"{each.time:%Y-%m-%d %H:%M:%S}",
+                *(cell or "-" for cell in (each.actor, each.verb, each.party, each.object)),
+                " ".join(f"{key}={_plain(value)}" for key, value in each.details.items()),
             ]
-            for entry in entries
+            for each in changes
         ]
         say_table(["ID", "TIME (UTC)", "ACTOR", "VERB", "PARTY", "OBJECT", "DETAILS"], rows)
 

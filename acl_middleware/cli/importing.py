@@ -16,6 +16,7 @@ from click.core import ParameterSource
 from acl_middleware.acl import checker_of
 from acl_middleware.cli import changing, progress
 from acl_middleware.cli.failures import Failure
+from acl_middleware.cli.hints import program
 from acl_middleware.cli.options import actor_option, json_option, timezone_option, with_project, yes_option
 from acl_middleware.cli.output import counted, note, say, say_json
 from acl_middleware.cli.project import Calls, Project
@@ -23,7 +24,7 @@ from acl_middleware.errors import ConflictError, InvalidInputError, UnknownObjec
 from acl_middleware.management.changes import Drafts, span_of
 from acl_middleware.management.directory import Directory
 from acl_middleware.management.warnings import warnings_about
-from acl_middleware.management.wording import Wording, lifts_deny
+from acl_middleware.management.wording import Wording, lifts_deny, names_in
 from acl_middleware.names import quoted
 from acl_middleware.store.history import Recorded
 from acl_middleware.transfer.importing import import_export, is_export
@@ -116,7 +117,7 @@ def import_(
     for warning in result.get("warnings", ()):
         note(f"Warning: {warning}")
     if undo:
-        note(f"To undo: acl undo {undo}")
+        note(f"To undo: {program()} undo {undo}")
 
 
 def _load_export(project: Project, text: TextFile, replace: bool, dry_run: bool) -> tuple[str, dict[str, Any]]:
@@ -146,13 +147,13 @@ def _load_sheet(
         agreed = None
         if before_asking:
             agreed = await changing.attempt(calls, sheet.apply, actor, dry_run=True)
-            if agreed and (doubts := [*likely, *filter(None, map(wording.loss, agreed))]):
+            if agreed and (doubts := [*likely, *wording.cautions(agreed)]):
                 before_asking()
                 for text in doubts:
                     note(f"Warning: {text}")
                 changing.confirm()
         made = await changing.attempt(calls, sheet.apply, actor, dry_run=dry_run, agreed=agreed)
-        warnings = [] if before_asking else [*likely, *filter(None, map(wording.loss, made))]
+        warnings = [] if before_asking else [*likely, *wording.cautions(made)]
         if new := [quoted(each.party) for each in unknown if not each.nearest]:
             warnings.append(
                 f"Not known before: {', '.join(new[:10])}{f' and {len(new) - 10:,} more' * (len(new) > 10)}."
@@ -162,6 +163,8 @@ def _load_sheet(
     made, warnings = project.run(acl, load)
     result: dict[str, Any] = {"rows": sheet.rows, "changes": len(made), "warnings": warnings}
     if dry_run:
+        labels = project.run(acl, lambda calls: Directory(checker_of(acl), calls.runner).labels(names_in(made)))
+        wording = Wording(wording.zone, labels)
         result["list"] = [{"text": wording.sentence(each), "lifts_deny": lifts_deny(each)} for each in made]
     elif made:
         result["undo"] = span_of(made)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from typing import Any, Final
 
 import click
@@ -10,10 +11,10 @@ from sqlalchemy import select
 
 from acl_middleware.acl import checker_of
 from acl_middleware.cli.failures import Failure
+from acl_middleware.cli.hints import program
 from acl_middleware.cli.options import json_option, with_project
 from acl_middleware.cli.output import note, say, say_json
 from acl_middleware.cli.project import Calls, Project
-from acl_middleware.engine import rules
 from acl_middleware.engine.facts import Facts
 from acl_middleware.errors import UnknownObjectError
 from acl_middleware.management.catalog import Catalog, Selection, TreeNode
@@ -69,7 +70,9 @@ def show(project: Project, name: str, as_object: bool, as_json: bool) -> None:
             say(f"{_LINES[key][0]}:")
         for line in lines:
             text = _LINES[key][1].format_map(line | {k: wording.name(line[k]) for k in _NAMES if k in line})
-            text += f" until {line['expires']}" if line.get("expires") else ""
+            text += (
+                f" until {instants.spell(datetime.fromisoformat(line['expires']), UTC)}" if line.get("expires") else ""
+            )
             say(f"  {text}{', whose grants do not reach it' if line.get('reaches') is False else ''}")
     if not any(sections.values()):
         note("It holds nothing.")
@@ -123,7 +126,8 @@ def tree(project: Project, obj: str, depth: int, limit: int, search: str | None,
 async def known(catalog: Catalog, name: str) -> Facts:
     facts = await catalog.checker.facts(catalog.runner, None, name)
     if not facts.lineage:
-        raise UnknownObjectError(f"{quoted(name)} is an unknown object. {facts.note or 'To see which exist: acl tree'}")
+        hint = facts.note or f"To see which exist: {program()} tree"
+        raise UnknownObjectError(f"{quoted(name)} is an unknown object. {hint}")
     return facts
 
 
@@ -150,8 +154,8 @@ async def _party(catalog: Catalog, party: str) -> Sections:
     for unknown in await catalog.unknown([party]):
         if not (catalog.checker.bindings.users and await catalog.stored([party])):
             raise Failure(str(unknown))
-        note(f"Warning: {quoted(party)} has no row. To remove such users: acl sync --remove-users")
-    is_user, model = party.startswith("user:"), catalog.checker.row_model
+        note(f"Warning: {quoted(party)} has no row. To remove such users: {program()} sync --remove-users")
+    is_user = party.startswith("user:")
     facts = await catalog.checker.facts(catalog.runner, party, ROOT) if is_user else None
     groups = [each for each in facts.caller.parties if each.startswith("group:")] if facts else []
     parties, member = [party, *groups], members.c
@@ -159,20 +163,13 @@ async def _party(catalog: Catalog, party: str) -> Sections:
     of_actions = select(action_grants).where(action_grants.c.party.in_(parties), current(action_grants))
     inside = select(member.party, member.expires).where(member.group_name == party, current(members))
     above = select(member.group_name.label("group"), member.expires).where(member.party == party, current(members))
-    from_rows = [
-        {"role": rule.role.name, "object": name, "rule": rule.text}
-        for binding, found in model.rules.items()
-        for rule in found
-        if is_user and rule.id_type
-        for name in await catalog.find(binding, holding=(rule, party), after="")
-    ]
-    on_root = [each for each in rules.roles_held(facts).values() if each.rule] if facts else []
+    from_rows = await catalog.roles_from_rows(party) if is_user else []
     return {
         "members": await _lines(catalog, inside.order_by(*natural_key(member.party))),
         "groups": await _lines(catalog, above.order_by(*natural_key(member.group_name))),
         "counts_as": [{"party": each} for each in groups],
         "roles": await _roles(catalog, held),
-        "row_roles": [*({"role": each.role, "object": ROOT, "rule": each.rule} for each in on_root), *from_rows],
+        "row_roles": [{"role": role, "object": name, "rule": rule} for role, name, rule in from_rows],
         "permissions": await _permissions(catalog, grants.c.party.in_(parties)),
         "actions": await _lines(catalog, of_actions.order_by(action_grants.c.action, action_grants.c.party)),
     }

@@ -47,9 +47,17 @@ def _verb(usage: str, *extras: Callable[[Any], Any]) -> Callable[[Draft], Draft]
             drafted = draft(Drafts(checker_of(acl).bindings), **arguments)
             changes = drafted if isinstance(drafted, list) else [drafted]
             typed = [arguments.get("party"), arguments.get("group"), *arguments.get("members", ())]
-            typed += [entry.rpartition("=")[0] for entry in arguments.get("entries", ())]
+            typed += [grant.rpartition("=")[0] for grant in arguments.get("grants", ())]
+            removed = [each.arguments[0] for each in changes if each.verb == "remove_party"]
             change(
-                project, acl, lambda w: w.apply(changes), actor=actor, yes=yes, zone=timezone, typed=filter(None, typed)
+                project,
+                acl,
+                lambda writer: writer.apply(changes),
+                actor=actor,
+                yes=yes,
+                zone=timezone,
+                typed=filter(None, typed),
+                removed=removed,
             )
 
         arguments = [
@@ -110,7 +118,10 @@ def remove_member(drafts: Drafts, group: str, members: Sequence[str]) -> list[Ch
 
 @_verb("PARTY ROLE OBJECT", expires_option)
 def assign(drafts: Drafts, party: str, role: str, obj: str, expires: datetime | None) -> Change:
-    """Give a role for an object and all below it; on root, everywhere."""
+    """Give a role for an object and all below it; on root, everywhere.
+
+    role:manager is a built-in superuser: its holders may do everything there.
+    """
     return drafts.assign(party, role, obj, expires=expires)
 
 
@@ -176,7 +187,7 @@ def define_role(drafts: Drafts, role: str, obj: str) -> Change:
 
 @_verb("PARTY")
 def remove_party(drafts: Drafts, party: str) -> Change:
-    """Remove a party, with all that it holds and belongs to."""
+    """Remove a party's stored grants, denies, roles and memberships."""
     return drafts.remove_party(party)
 
 
@@ -188,28 +199,30 @@ def rename_party(drafts: Drafts, party: str, new: str) -> Change:
 
 @_verb("ACTION NEW")
 def rename_action(drafts: Drafts, action: str, new: str) -> Change:
-    """Carry an action's grants, denies and template over to its new name in the policy."""
+    """Move what is stored for an action to its new name in the policy."""
     return drafts.rename_action(action, new)
 
 
 @_verb(
     "ACTION",
-    click.argument("entries", metavar="[PARTY=PERMISSION,...]...", nargs=-1),
+    click.argument("grants", metavar="[PARTY=PERMISSION,...]...", nargs=-1),
     click.option("--clear", is_flag=True, help="Remove the template."),
 )
-def set_template(drafts: Drafts, action: str, entries: Sequence[str], clear: bool) -> Change:
+def set_template(drafts: Drafts, action: str, grants: Sequence[str], clear: bool) -> Change:
     """Set the grants that an action hands out.
 
     \b
       acl set-template folder::create_article creator=read,write group:editors=read
     """
-    if bool(entries) == clear:
-        raise click.UsageError("Give either the template's entries or --clear.")
+    if bool(grants) == clear:
+        raise click.UsageError("Give either the template's grants or --clear.")
     template: dict[str, list[str]] = {}
-    for entry in entries:
-        party, _, permissions = entry.rpartition("=")
+    for text in grants:
+        party, _, permissions = text.rpartition("=")
         if not party:
-            raise click.UsageError(f"Expected an entry such as creator=read,write, not {quoted(entry)}.")
+            raise click.UsageError(
+                f"Expected a party and its permissions, such as creator=read,write, not {quoted(text)}."
+            )
         template.setdefault(party, []).extend(name.strip() for name in permissions.split(","))
     return drafts.set_template(action, template)
 

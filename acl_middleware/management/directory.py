@@ -13,9 +13,10 @@ from sqlalchemy import ColumnElement, Executable, Table, or_, select, true, unio
 
 from acl_middleware.checks.checker import Checker
 from acl_middleware.database.runners import Runner
+from acl_middleware.engine.rules import roles_held
 from acl_middleware.management.ordering import following, in_natural_order, natural
 from acl_middleware.management.rows import find_rows, row_groups
-from acl_middleware.names import CROWDS, quoted
+from acl_middleware.names import CROWDS, ROOT, quoted
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.users import Users
 from acl_middleware.store import instants
@@ -110,6 +111,16 @@ class Directory:
         if (model := self.checker.row_model).groups is None:
             return set()
         return await self.runner.io(self.checker.store.database.read, partial(row_groups, model=model), None)
+
+    async def roles_from_rows(self, user: str, limit: int | None = None) -> list[tuple[str, str, str]]:
+        """The role, the object and the rule's text. `limit` is for each rule. Not the roles that everyone holds."""
+        at_root = roles_held(await self.checker.facts(self.runner, user, ROOT)).values()
+        found = [(each.role, ROOT, each.rule) for each in at_root if each.rule]
+        for binding, rules in self.checker.row_model.rules.items():
+            for rule in (each for each in rules if each.id_type):
+                names = await self.find(binding, holding=(rule, user), after="", limit=limit)
+                found += [(rule.role.name, name, rule.text) for name in names]
+        return found
 
     async def unknown(self, parties: Iterable[str], among: Collection[str] | None = None) -> list[Unknown]:
         """The users and groups among these that nothing knows. With `among`, no stored name but those is known."""

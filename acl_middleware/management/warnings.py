@@ -9,7 +9,7 @@ from sqlalchemy import select
 
 from acl_middleware.engine.rules import permissions_held
 from acl_middleware.management.catalog import of_controller
-from acl_middleware.management.directory import Directory
+from acl_middleware.management.directory import Directory, current
 from acl_middleware.management.ordering import natural
 from acl_middleware.management.rows import may_be_under
 from acl_middleware.management.wording import Wording, replaced
@@ -17,7 +17,7 @@ from acl_middleware.names import ANY_CONTROLLER, ROOT, SITE
 from acl_middleware.policy.model import Action
 from acl_middleware.policy.permissions import FULL, Permissions
 from acl_middleware.store.history import Recorded
-from acl_middleware.store.tables import lineage, objects
+from acl_middleware.store.tables import lineage, members, objects
 
 Sees = Callable[[Sequence[str]], Awaitable[list[bool]]]
 
@@ -50,6 +50,22 @@ async def warnings_about(
     for change in of_users:
         found.append(await _overruled(directory, wording, change))
     return list(dict.fromkeys(filter(None, found)))
+
+
+async def left_by_rows(directory: Directory, party: str) -> str | None:
+    """What a user holds that removing their party does not take."""
+    if not (party.startswith("user:") and directory.checker.row_model.in_use):
+        return None
+    roles = await directory.roles_from_rows(party, _NAMED + 1)
+    parties = (await directory.checker.facts(directory.runner, party, ROOT)).caller.parties
+    stored = await directory.rows(select(members.c.group_name).where(members.c.party == party, current(members)))
+    direct = {name for name, member in parties.items() if member == party and name.startswith("group:")}
+    groups = sorted(direct - {row[0] for row in stored}, key=natural)
+    wording = Wording(labels=await directory.labels({party, *(name for _, name, _ in roles[:_NAMED])}))
+    if not (held := [*(f"{role} on {wording.name(name)}, from {rule}" for role, name, rule in roles), *groups]):
+        return None
+    listed = "; ".join(held[:_NAMED]) + ("; and more" if held[_NAMED:] else "")
+    return f"The application's rows give {wording.name(party)} {listed}. Only a change in the application ends that."
 
 
 def _is_declared(directory: Directory, name: str) -> bool:
@@ -131,6 +147,8 @@ async def _overruled(directory: Directory, wording: Wording, change: Recorded) -
     facts = await directory.checker.facts(directory.runner, change.party, change.object)
     holds, user, obj = permission in permissions_held(facts), wording.name(change.party), wording.name(change.object)
     if change.verb == "grant" and not holds:
+        if facts.caller.user is None:
+            return f"{user} has no row among the application's users, and so holds nothing."
         return f"{user} still lacks {permission} on {obj}, because a deny applies."
     if change.verb == "deny" and holds:
         return f"{user} still holds {permission} on {obj}, because a root role passes every deny."

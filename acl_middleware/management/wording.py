@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import Final
 
+from acl_middleware.names import MANAGER, ROOT
 from acl_middleware.store import instants
 from acl_middleware.store.history import Recorded, Step
 
@@ -74,8 +75,26 @@ class Wording:
             text += f", with {', '.join(held)}" if held else ""
         return f"{text}."
 
-    def loss(self, change: Recorded) -> str | None:
-        """What the change destroys that its maker may not have meant to."""
+    def cautions(self, changes: Iterable[Recorded]) -> list[str]:
+        """What the changes do that their maker may not have meant, and is asked about first."""
+        found = (text for each in changes for text in (self._superuser(each), self._loss(each), self._freed(each)))
+        return list(dict.fromkeys(filter(None, found)))
+
+    def _superuser(self, change: Recorded) -> str | None:
+        text = f"{MANAGER} is a built-in superuser"
+        if change.verb == "assign" and change.details["role"] == MANAGER:
+            where = "everywhere" if change.object == ROOT else f"on {self.name(change.object)} and below it"
+            return f"{text}: {self.name(change.party)} may do everything {where}, and no deny stops them."
+        if change.verb in (*_GRANTS, *_DENIES) and change.party == MANAGER:
+            return f"{text}, so a grant or a deny to it has no effect. For an ordinary role, use another name."
+        return None
+
+    def _freed(self, change: Recorded) -> str | None:
+        if change.verb == "remove_party" and any(step[0] in _DENIES for step in change.before or ()):
+            return f"The denies of {self.name(change.party)} go too, and no longer stop what is granted in other ways."
+        return None
+
+    def _loss(self, change: Recorded) -> str | None:
         if (old := replaced(change)) is None or change.verb not in _TIMED:
             return None
         temporary = change.expires is not None and (old[-1] is None or old[-1] > change.expires)

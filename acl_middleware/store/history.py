@@ -26,12 +26,17 @@ class HistoryEntry:
     """One change to the stored data."""
 
     id: int
-    """Rises in the order of the changes."""
+    """Rises with each change. Pass it as `before` for the next page."""
     time: datetime
+    """In UTC."""
     actor: str | None
+    """The `actor=` of the transaction; otherwise the caller of the guarded request; otherwise `None`."""
     verb: str
+    """The name of the write, such as `grant`."""
     party: str | None
+    """Such as `user:alice`, if the change names one."""
     object: str | None
+    """Such as `article:1`, if the change names one."""
     details: Mapping[str, Any]
     """The verb's other arguments."""
 
@@ -92,7 +97,7 @@ def made_together(database: Database, change: HistoryEntry) -> tuple[int, int]:
     return first or change.id, last or change.id
 
 
-def entry_of(row: Any) -> HistoryEntry:
+def _change_of(row: Any) -> HistoryEntry:
     when = instants.to_datetime(row.changed_at)
     details = json.loads(row.details)
     details.pop(BEFORE, None)
@@ -116,4 +121,4 @@ def read_history(
         query = query.where(history.c.actor == actor)
     if before is not None:
         query = query.where(history.c.id < before)
-    return [entry_of(row) for row in database.fetch(query, {}, None)]
+    return [_change_of(row) for row in database.fetch(query, {}, None)]

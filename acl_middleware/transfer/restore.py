@@ -162,11 +162,11 @@ class Restorer:
         seen: dict[tuple[Any, ...], int] = {}
         for line, row in zip(batch, rows, strict=True):
             if (first := seen.setdefault(row[:width], line.number)) != line.number:
-                raise ConflictError(f"Line {line.number}: This entry is already given on line {first}.")
+                raise ConflictError(f"Line {line.number}: This is already given on line {first}.")
         try:
             self._sql.insert(table, rows)
         except IntegrityError:
-            raise ConflictError(f"{_span(batch)}: An entry is already given on an earlier line.") from None
+            raise ConflictError(f"{_span(batch)}: A record is already given on an earlier line.") from None
 
 
 def _batches(file: TextFile) -> Iterator[list[_Line]]:

@@ -132,7 +132,7 @@ class SheetChanges:
                 first, verb, until = seen.setdefault(tuple(key), (number, change.verb, expires))
                 if (verb, until) != (change.verb, expires):
                     how = "gives another expiry" if verb == change.verb else f"is a {verb.partition('_')[0]}"
-                    mistakes.append((number, f"It contradicts row {first}, which {how} for the same. Remove one."))
+                    mistakes.append((number, f"It contradicts row {first}, which {how}. Remove one of the two."))
                 yield number, change
         except InvalidInputError as error:  # the rest of the file cannot be read
             mistakes.append((0, str(error)))

@@ -53,7 +53,7 @@ def _load(file: IO[bytes], *, data_only: bool) -> Any:
         import openpyxl
     except ModuleNotFoundError:
         raise InvalidInputError(
-            'To read a workbook: pip install "acl-middleware[xlsx]". Or save the sheet as CSV.'
+            "A workbook needs the extra xlsx: pip install openpyxl defusedxml. Or save the sheet as CSV."
         ) from None
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions that it does not keep

@@ -233,3 +233,21 @@ def test_a_party_is_renamed(acl, maria):
     assert "already in use" in page.submit("rename", to="staff").problem
     assert "group:desk" in page.submit("rename", to="desk").url
     assert "group:desk" in acl.check("user:ada", "edit", "article:marathon").explain()
+
+
+def test_the_built_in_superuser_is_not_taken_for_an_ordinary_role(acl, maria):
+    maria.careful, before = True, stored(acl)
+    page = maria.open("object", name="folder:sport")
+    question = page.submit("assign", party="user:ada", role="manager")
+    assert "built-in superuser: user:ada may do everything on folder:sport and below it" in question.words
+    assert "a deny to it has no effect" in page.save(("role:manager", "write", "grant")).words
+    assert stored(acl) == before
+    assert "Built-in superuser" in question.press("Confirm").words and acl.check("user:ada", "delete", "article:draft")
+    assert "Built-in superuser built in" in maria.open("roles").words
+
+
+def test_a_party_typed_into_the_new_row_again_blames_nobody(acl, maria):
+    page = maria.open("object", name="folder:sport")
+    page = page.save(row="group:editors", cell=page.matrix["cells"]["", "write", "deny"])
+    assert page.problem.startswith("This is set already: 'write' for 'group:editors' is granted.")
+    assert "in place of a permanent grant" in page.save().words

@@ -203,3 +203,14 @@ def test_a_root_role_for_a_while_has_no_way_to_lift_a_roles_denies_for_longer(ac
         page = page.visitor.post("/acl/history", {"token": page.token, "undo": acl.history(limit=1)[0].id})
     assert "carries denies" in page.problem and stored(acl) == before
     assert not acl.check("user:3", "edit", "post:4")
+
+
+def test_removing_a_user_says_what_their_rows_still_give(acl, boss):
+    acl.deny("user:3", "write", "team:1")
+    boss.careful = True
+    question = boss.open("party", name="user:3").submit("remove")
+    assert "The denies of Cy (user:3) go too" in question.words and not acl.check("user:3", "edit", "post:4")
+    words = question.press("Confirm").words
+    assert "Saved." in words and "role:author on Four goals (post:4), from Post.author_id; group:Sport." in words
+    acl.add_member("group:Sport", member="user:4")
+    assert "rows give Dee" not in boss.open("party", name="user:4").words

@@ -3,8 +3,10 @@
 import shlex
 
 import click
+import flask
 import pytest
 
+from acl_flask import FlaskACL
 from acl_middleware import ACL
 from acl_middleware.cli import changing
 
@@ -27,6 +29,10 @@ RISKY = [
     ("grant 'user:alice, user:eve' read folder:1", "looks like several names"),
     ("revoke user:eve read folder:1", "Lift the deny of read on folder:1 for user:eve."),
     ("remove-party group:editors", "Remove group:editors, with 2 grants, 1 membership."),
+    ("remove-party user:eve", "The denies of user:eve go too"),
+    ("assign user:alice manager folder:1", "superuser: user:alice may do everything on folder:1 and below it"),
+    ("deny role:manager write folder:1", "superuser, so a grant or a deny to it has no effect"),
+    ("grant-action role:manager article::delete", "superuser, so a grant or a deny to it has no effect"),
 ]
 
 
@@ -40,7 +46,7 @@ def test_a_terminal_is_asked_and_a_script_is_warned(acl, monkeypatch, line, word
     assert words in refused.stderr and "Go on?" in refused.stderr
     assert acl.export() == before
     result = acl(line)
-    assert words in result.stderr and "Go on?" not in result.stderr and result.stdout == "Done.\n"
+    assert result.stderr.count(words) == 1 and "Go on?" not in result.stderr and result.stdout == "Done.\n"
 
 
 def test_on_a_terminal_an_ordinary_change_and_yes_need_no_answer(acl, terminal):
@@ -102,3 +108,26 @@ def test_a_hint_is_a_command_that_works(acl):
         hint = acl(f"check {shlex.quote(user)} delete article:7", status=1).stdout.splitlines()[-1]
         acl(hint.partition("To give it: acl ")[2])
     acl(f"check {shlex.quote(user)} delete article:7")
+
+
+def test_an_import_warns_of_the_built_in_superuser(acl):
+    said = acl("import - --dry-run", input="user,role,object\nalice,Manager,root").stderr
+    assert "role:manager is a built-in superuser: user:alice may do everything everywhere" in said
+
+
+def test_under_flask_a_hint_names_flasks_command(sqlite_url, policy):
+    app = flask.Flask(__name__)
+    app.config["ACL_DATABASE_URL"] = sqlite_url
+    acl = FlaskACL(policy=policy, identify=lambda request: None)
+    acl.init_app(app)
+
+    def run(line):
+        return app.test_cli_runner().invoke(args=["acl", *line.split()], prog_name="flask").output
+
+    run("migrate")
+    assert "To undo: flask acl undo 1" in run("add-object folder:1")
+    assert "To give it: flask acl grant user:ann read folder:1" in run("check user:ann list folder:1")
+    assert "flask acl add-object folder:2" in run("grant user:ann read folder:2")
+    assert run("grant role:manager read folder:1").count("built-in superuser") == 1
+    with app.app_context():
+        acl.close()

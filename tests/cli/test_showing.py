@@ -15,7 +15,7 @@ def test_show_an_object_with_what_reaches_it(acl):
         "  site, whose grants do not reach it",
         "  root",
         "Grants and denies:",
-        "  grant read on article:8 to user:bob until 2090-01-01T00:00:00+00:00",
+        "  grant read on article:8 to user:bob until 2090-01-01 00:00 UTC",
         "  deny read on site to user:eve",
         "Roles:",
         "  role:editor on folder:1 to user:bob",
@@ -83,6 +83,12 @@ def test_the_commands_on_live_objects(live, database_url):
         "Did you mean 'user:4' (Dee)?"
         in live("import - --dry-run", input="user,permission,object\ndee,read,post:7").stderr
     )
+
+    assert "has no row among the application's users" in live("grant user:dee read post:7").stderr
+    live("remove-party user:dee")
+    assert "to Dee (user:4)." in live("import - --dry-run", input="user,permission,object\n4,read,post:7").stdout
+    said = live("remove-party user:3")
+    assert said.stdout == "Nothing changed.\n" and "rows give Cy (user:3) role:member on Sport (team:1)" in said.stderr
 
     live("grant user:4 read post:7")
     engine = create_engine(database_url)

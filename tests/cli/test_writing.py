@@ -111,7 +111,7 @@ def test_an_expiry_may_be_a_span(acl):
         ("remove-object folder:1", "Move them, or pass --recursive."),
         ("apply-template article:7 publish", "`acl set-template article::publish PARTY=PERMISSION,...`"),
         ("set-inherit folder:1 false", "not one of 'on', 'off'"),
-        ("set-template article::publish", "entries or --clear"),
+        ("set-template article::publish", "grants or --clear"),
         ("set-template article::publish everyone", "such as creator=read,write"),
         ("set-template article::publish everyone=", "non-empty"),
         ("set-lease nan", "0 to 60 seconds"),

@@ -68,4 +68,4 @@ def test_a_bad_workbook(acl, size, words):
 def test_without_the_extra_it_says_what_to_install(acl, monkeypatch):
     content = saved(HEADER)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    assert "acl-middleware[xlsx]" in acl.error("import -", input=content)
+    assert "pip install openpyxl defusedxml" in acl.error("import -", input=content)

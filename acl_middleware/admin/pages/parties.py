@@ -12,6 +12,7 @@ from acl_middleware.engine.rules import roles_held
 from acl_middleware.errors import ConflictError, InvalidInputError
 from acl_middleware.management.directory import current
 from acl_middleware.management.ordering import natural_key
+from acl_middleware.management.warnings import left_by_rows
 from acl_middleware.names import ROOT, parse_party, parse_role, quoted
 from acl_middleware.store.tables import action_grants, assignments, grants, members, objects, roles
 from acl_middleware.store.writing import removed
@@ -90,6 +91,7 @@ async def show_party(request: AdminRequest) -> View:
             "from_rows": party in await request.catalog.row_groups()
             if kind == "group"
             else kind == "user" and request.checker.bindings.users,
+            "left_by_rows": await left_by_rows(request.catalog, party),
             "kind": kind,
             "declared": request.policy.roles.get(party),
             "defined": await request.rows(_DEFINED.where(roles.c.role == party)),
@@ -124,7 +126,8 @@ async def save_party(request: AdminRequest) -> str | None:
         return link("party", name=new) if request.made else None
     elif form["do"] == "remove":
         await request.write(lambda editor: editor.remove_party(party))
-        return link(_SECTIONS.get(party.partition(":")[0], "Groups").lower())
+        if not await left_by_rows(request.catalog, party):  # else their own page says what stays
+            return link(_SECTIONS.get(party.partition(":")[0], "Groups").lower())
     else:
         raise InvalidInputError("The form is damaged. Load the page again.")
     return None
