@@ -64,7 +64,7 @@ def test_routes_lists_each_with_its_rule(write_app, framework):
         "POST /articles create_article on folder:{json.folder}",
         "GET /me authenticated (@guard)",
         "",
-        "Every route is mapped, and every entry fits a route.",
+        "Every route is mapped, and every rule fits a route.",
     ]
     found = report("routes --app blog")
     assert found.pop("routes")[1] | {"view": ""} == {
