@@ -65,12 +65,15 @@ class LiveFlush:
         self._generated = {state for state in map(inspect, session.new) if _key_is_left_open(state)}
         # Now, because an id that is not the primary key cannot be loaded once its row is gone.
         self._parties = {state: self._parties_of(state) for state in map(inspect, session.deleted)}
+        self._first_ids: set[tuple[InstanceState[Any], str]] = set()
 
     def refuse_new_keys(self) -> None:
         for state in map(inspect, self._session.dirty):
             for tracker in self._watching(state.mapper):
                 binding, users = _live(tracker, state.mapper), _users(tracker, state.mapper)
-                fixed = {*(binding.identifying if binding else ()), *([users.attribute] if users else ())}
+                fixed = set(binding.identifying if binding else ())
+                if users and not self._gets_first_id(state, users):
+                    fixed.add(users.attribute)
                 if changed := [name for name in fixed if state.attrs[name].history.has_changes()]:
                     raise InvalidInputError(
                         f"{state.class_.__name__}.{changed[0]} cannot change, as stored grants hang on it: the row "
@@ -112,11 +115,21 @@ class LiveFlush:
                 found[tracker] = f"user:{users.key.spell([value])}"
         return found
 
+    def _gets_first_id(self, state: InstanceState[Any], users: Users) -> bool:
+        """The row is asked, because an expired instance does not know its old value. It is asked before the write."""
+        change = state, users.attribute
+        if change not in self._first_ids and state.attrs[users.attribute].history.has_changes():
+            its_row = (key == value for key, value in zip(state.mapper.primary_key, state.identity or (), strict=True))
+            query = select(users.column).select_from(users.mapper.persist_selectable).where(*its_row)
+            if self._session.connection({"mapper": state.mapper}).scalar(query) is None:
+                self._first_ids.add(change)
+        return change in self._first_ids
+
     def _is_fresh(self, binding: Binding) -> bool:
         """Whether a key that the application left open is one that no row has had."""
         key: Any = binding.mapper.primary_key[0]
-        if binding.key.kinds == ("uuid",):
-            return True
+        if binding.key.kinds == ("uuid",):  # unless it is another row's, copied by a relationship
+            return not key.foreign_keys and (key.default is not None or key.server_default is not None)
         return _is_counted(key) and not _uses_row_ids(self._session.get_bind(binding.mapper).engine, key)
 
 

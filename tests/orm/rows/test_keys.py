@@ -171,14 +171,14 @@ def test_inheritance(make_site, database_url, joined):
 
     class Post(Base):
         __tablename__ = "posts"
-        __mapper_args__ = {"polymorphic_on": "kind", "polymorphic_identity": "post"}  # noqa: RUF012
+        __mapper_args__ = {"polymorphic_on": "kind", "polymorphic_identity": "post"}
         id: Mapped[int] = mapped_column(primary_key=True)
         kind: Mapped[str] = mapped_column(String(10))
         author: Mapped[int]
         trashed: Mapped[bool] = mapped_column(default=False)
 
     class Poll(Post):
-        __mapper_args__ = {"polymorphic_identity": "poll"}  # noqa: RUF012
+        __mapper_args__ = {"polymorphic_identity": "poll"}
         if joined:
             __tablename__ = "polls"
             id: Mapped[int] = mapped_column(ForeignKey(Post.id), primary_key=True)
@@ -219,13 +219,13 @@ def test_a_foreign_key_to_one_kind_of_user(make_site):
 
     class User(Base):
         __tablename__ = "users"
-        __mapper_args__ = {"polymorphic_on": "kind", "polymorphic_identity": "user"}  # noqa: RUF012
+        __mapper_args__ = {"polymorphic_on": "kind", "polymorphic_identity": "user"}
         id: Mapped[int] = mapped_column(primary_key=True)
         kind: Mapped[str]
 
     class Writer(User):
         __tablename__ = "writers"
-        __mapper_args__ = {"polymorphic_identity": "writer"}  # noqa: RUF012
+        __mapper_args__ = {"polymorphic_identity": "writer"}
         id: Mapped[int] = mapped_column(ForeignKey(User.id), primary_key=True)
 
     class Post(Base):
@@ -238,3 +238,25 @@ def test_a_foreign_key_to_one_kind_of_user(make_site):
     site.acl.bind_users(User)
     site.acl.bind(Post, "post", live=True, roles={"author": Post.writer_id, "reader": Post.writer})
     assert (site.allowed(ANN, "edit", Post), site.allowed(BOB, "show", Post)) == ([1], [])
+
+
+def test_a_uuid_that_a_relationship_gives_may_return(make_site):
+    class Base(DeclarativeBase):
+        pass
+
+    class User(Base):
+        __tablename__ = "users"
+        id: Mapped[UUID] = mapped_column(primary_key=True)
+
+    class Profile(Base):
+        __tablename__ = "profiles"
+        id: Mapped[UUID] = mapped_column(ForeignKey(User.id), primary_key=True)
+        user: Mapped[User] = relationship()
+
+    site = make_site(Base.metadata, [Profile(user=User(id=uuid(1)))])
+    site.acl.bind(Profile, "note", live=True)
+    site.acl.grant(BOB, "read", f"note:{uuid(1)}")
+    site.sql("DELETE FROM profiles")
+    with site.Session.begin() as session:
+        session.add(Profile(user=session.get(User, uuid(1))))
+    assert site.allowed(BOB, model=Profile) == []
