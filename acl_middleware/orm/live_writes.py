@@ -6,7 +6,7 @@ under ROOT, to which entries are attached. Only its row says where it really lie
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, Final, NoReturn
 
 from acl_middleware.errors import ConflictError, UnknownObjectError
@@ -24,7 +24,7 @@ def attach(writer: Writer, bindings: Bindings, doomed: Collection[str] = ()) -> 
     """`doomed` are the objects whose rows this transaction has deleted, but that its earlier changes may name."""
     if bindings.live_prefixes:
         live = _LiveWrites(writer, bindings, doomed)
-        writer.intercept, writer.tree.on_missing = live.intercept, live.store
+        writer.intercept, writer.look_ahead, writer.tree.on_missing = live.intercept, live.look_ahead, live.store
 
 
 class _LiveWrites:
@@ -34,13 +34,20 @@ class _LiveWrites:
         self._is_live = bindings.is_live
         self._places = Places(bindings, writer.sql.connection)
         self._doomed = doomed
+        self._parents: dict[str, str] = {}
+
+    def look_ahead(self, names: Sequence[str]) -> None:
+        self._parents = self._places.of(name for name in names if self._is_live(name) and not self._tree.find(name))
 
     def store(self, name: str) -> Stored | None:
         if not self._is_live(name):
             return None
         self._parent(name)
         self._writer.ledger.touch_object(name)
-        return self._tree.add(name, self._tree.get(ROOT), True, None, None)
+        obj = self._tree.add(name, self._tree.get(ROOT), True, None, None)
+        self._writer.grants.start_empty(obj.id)
+        self._writer.assignments.start_empty(obj.id)
+        return obj
 
     def intercept(self, verb: str, arguments: tuple[Any, ...]) -> bool:
         """True if the change needs nothing more."""
@@ -65,7 +72,8 @@ class _LiveWrites:
         return self._is_live(name) and not self._tree.find(name) and bool(self._parent(name))
 
     def _parent(self, name: str) -> str:
-        if parent := self._places.of([name]).get(name) or (ROOT if name in self._doomed else None):
+        parent = self._parents.get(name) or self._places.of([name]).get(name)
+        if parent := parent or (ROOT if name in self._doomed else None):
             return parent
         raise UnknownObjectError(
             f"{quoted(name)} is an unknown object: no row has exactly that key. "

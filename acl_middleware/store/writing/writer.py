@@ -47,6 +47,8 @@ class Writer:
         self.assignments = Buffer(self.sql, tables.assignments)
         self.intercept: Callable[[str, tuple[Any, ...]], bool] | None = None
         """Sees each change first, for live objects. It returns True if it has dealt with it."""
+        self.look_ahead: Callable[[Sequence[str]], None] | None = None
+        """Is told the objects that a batch of changes names, so that it can read their rows together."""
         self.provisional: dict[str, bool] = {}
         """Objects that tracking added in this transaction, which `add_object` may still replace. True if the row
         names its own parent."""
@@ -345,7 +347,11 @@ class Writer:
         entries, assignments = of("grant", "deny", "revoke"), of("assign", "unassign")
         memberships = of("add_member", "remove_member")
         placed = [name for arguments in of("add_object", "move") for name in arguments[:2]]
-        self.tree.load([*placed, *(arguments[2] for arguments in entries + assignments)])
+        names = [*placed, *(arguments[2] for arguments in entries + assignments + of("set_access"))]
+        names += [arguments[0] for arguments in of("set_inherit", "apply_template")]
+        self.tree.load(names)
+        if self.look_ahead:
+            self.look_ahead(names)
         for buffer, changes in ((self.grants, entries), (self.assignments, assignments)):
             buffer.load(obj.id for arguments in changes if (obj := self.tree.find(arguments[2])))
         self.action_grants.load(arguments[0] for arguments in of("grant_action", "deny_action", "revoke_action"))

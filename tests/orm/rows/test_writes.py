@@ -235,3 +235,20 @@ def test_a_tracked_model_is_made_live(site, acl, make_site):
         session.execute(update(Post).where(Post.id == 2).values(team_id=None))
         session.delete(session.get(Team, 2))
     assert later.allowed(CY, "edit") == [2, 3]
+
+
+def test_many_writes_read_their_rows_together(blog, acl, database_url):
+    blog.add([Post(id=n) for n in range(10, 310)])
+    sent = blog.statements()
+    with blog.Session.begin() as session:
+        for n in range(10, 310):
+            acl.using(session).revoke(BOB, "write", f"post:{n}")
+            acl.using(session).grant(CY, "write", f"post:{n}")
+            acl.using(session).assign(BOB, "role:reader", f"post:{n}")
+    assert len(sent) < 40
+    assert acl.objects(CY, "edit", "post") == sorted(f"post:{n}" for n in range(10, 310))
+    assert len(acl.objects(BOB, "show", "post")) == 302
+    with pytest.raises(UnknownObjectError, match="post:9"), acl.transaction() as tx:
+        for n in range(20, 8, -1):
+            tx.deny(CY, "write", f"post:{n}")
+    assert acl.check(CY, "edit", "post:20")
