@@ -49,7 +49,7 @@ class Journal:
     def __init__(self, bind: Engine | Connection) -> None:
         self._bind = bind
         self._bindings: list[Bindings] = []
-        self._entries: list[Staged | Flushed] = []
+        self._events: list[Staged | Flushed] = []
         self._progress = _Progress()
         self._savepoints: dict[object, tuple[int, _Progress]] = {}
         self._wait = 0.0
@@ -58,11 +58,11 @@ class Journal:
 
     @property
     def pending(self) -> bool:
-        return self._progress.applied < len(self._entries)
+        return self._progress.applied < len(self._events)
 
     @property
     def has_staged(self) -> bool:
-        return any(isinstance(entry, Staged) for entry in self._entries[self._progress.applied :])
+        return any(isinstance(event, Staged) for event in self._events[self._progress.applied :])
 
     def include(self, bindings: Bindings) -> None:
         if bindings not in self._bindings:
@@ -86,8 +86,8 @@ class Journal:
         """The application is about to run again, and may lead the connection elsewhere."""
         self._just_located = None
 
-    def add(self, entry: Staged | Flushed) -> None:
-        self._entries.append(entry)
+    def add(self, event: Staged | Flushed) -> None:
+        self._events.append(event)
 
     def require_intact(self) -> None:
         if self._progress.failed:
@@ -103,8 +103,8 @@ class Journal:
     ) -> T:
         """Make the pending changes, then do the work."""
         self.require_intact()
-        progress, end = self._progress, len(self._entries)
-        waiting = steps(self._entries[progress.applied :])
+        progress, end = self._progress, len(self._events)
+        waiting = steps(self._events[progress.applied :])
         bindings = Bindings.joined(self._bindings)
         creating = {} if work or progress.applied else _created_by(waiting)
         doomed = {name for step in waiting if step.kind == "deleted" for name in step.items}
@@ -152,14 +152,14 @@ class Journal:
         progress.place = place
 
     def savepoint_begun(self, savepoint: object) -> None:
-        self._savepoints[savepoint] = len(self._entries), deepcopy(self._progress)
+        self._savepoints[savepoint] = len(self._events), deepcopy(self._progress)
 
     def savepoint_ended(self, savepoint: object, committed: bool) -> None:
         """One that was never announced is older than the journal."""
         self.let_go()
         length, progress = self._savepoints.pop(savepoint, (0, _Progress()))
         if not committed:
-            del self._entries[length:]
+            del self._events[length:]
             self._progress = progress
 
     def committed(self) -> None:

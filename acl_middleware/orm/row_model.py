@@ -43,7 +43,7 @@ class RowModel:
         return self.everywhere or self.bindings.is_live(target)
 
     def believed(self, claim: Claim) -> Claim:
-        """A token cannot vouch for a role that rows give."""
+        """A token cannot give a role that rows give."""
         if self.roles and isinstance(claim, FromToken):
             return claim._replace(roles=tuple(role for role in claim.roles if role not in self.roles))
         return claim

@@ -61,14 +61,14 @@ class Step(NamedTuple):
     store: Store | None = None
 
 
-def steps(entries: Sequence[Staged | Flushed]) -> list[Step]:
+def steps(events: Sequence[Staged | Flushed]) -> list[Step]:
     """Like neighbours are joined, so that a loop with a flush in each round still writes in batches."""
-    runs = groupby((s for s in _merged(entries) if s.items), key=lambda step: (step.actor, step.kind, step.store))
+    runs = groupby((s for s in _merged(events) if s.items), key=lambda step: (step.actor, step.kind, step.store))
     return [Step(actor, kind, [i for step in run for i in step.items], store) for (actor, kind, store), run in runs]
 
 
-def _merged(entries: Sequence[Staged | Flushed]) -> Iterator[Step]:
-    due = _awaited_flushes(entries)
+def _merged(events: Sequence[Staged | Flushed]) -> Iterator[Step]:
+    due = _awaited_flushes(events)
     held: deque[tuple[int, Staged]] = deque()
 
     def release(position: int) -> Iterator[Step]:
@@ -77,29 +77,29 @@ def _merged(entries: Sequence[Staged | Flushed]) -> Iterator[Step]:
             arguments = tuple(each.name() if isinstance(each, Unsaved) else each for each in change.arguments)
             yield Step(actor, "staged", [change._replace(arguments=arguments)], store)
 
-    for position, entry in enumerate(entries):
-        if isinstance(entry, Staged):
-            held.append((due[position], entry))
+    for position, event in enumerate(events):
+        if isinstance(event, Staged):
+            held.append((due[position], event))
             continue
-        deleted = sorted(name for name in entry.deleted if name not in entry.inserted)
-        if len(deleted) < len(entry.deleted):  # a key passes to a new row, and what was meant for the old must not
+        deleted = sorted(name for name in event.deleted if name not in event.inserted)
+        if len(deleted) < len(event.deleted):  # a key passes to a new row, and what was meant for the old must not
             yield from release(position - 1)
-        yield Step(entry.actor, "inserted", list(entry.inserted.items()))
-        if entry.moved or deleted:
+        yield Step(event.actor, "inserted", list(event.inserted.items()))
+        if event.moved or deleted:
             yield from release(position)
-        yield Step(entry.actor, "moved", list(entry.moved.items()))
-        yield Step(entry.actor, "deleted", deleted)
-    yield from release(len(entries))
+        yield Step(event.actor, "moved", list(event.moved.items()))
+        yield Step(event.actor, "deleted", deleted)
+    yield from release(len(events))
 
 
-def _awaited_flushes(entries: Sequence[Staged | Flushed]) -> dict[int, int]:
+def _awaited_flushes(events: Sequence[Staged | Flushed]) -> dict[int, int]:
     """For the position of each staged change, that of the flush which inserts the last of its new instances."""
     due: dict[int, int] = {}
     next_insert: dict[str, int] = {}
-    for position, entry in reversed(list(enumerate(entries))):
-        if isinstance(entry, Flushed):
-            next_insert.update(dict.fromkeys(entry.inserted, position))
+    for position, event in reversed(list(enumerate(events))):
+        if isinstance(event, Flushed):
+            next_insert.update(dict.fromkeys(event.inserted, position))
         else:
-            new = (each.name() for each in entry.change.arguments if isinstance(each, Unsaved))
+            new = (each.name() for each in event.change.arguments if isinstance(each, Unsaved))
             due[position] = max((next_insert.get(name, 0) for name in new), default=0)
     return due

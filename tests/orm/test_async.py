@@ -158,7 +158,7 @@ async def test_every_call_works_and_none_uses_a_sync_engine_on_the_loop(app, aio
     assert await acl.aio.actions(ANN, "folder:1") == {"display"}
     assert await acl.aio.objects(ANN, "display", "article") == ["article:1"]
     assert (await acl.aio.who("display", "article:1")).users == [ANN]
-    assert [entry.actor for entry in await acl.aio.history("article:1")] == [None, ANN]
+    assert [change.actor for change in await acl.aio.history("article:1")] == [None, ANN]
     with app.Session() as session:
         assert (await acl.aio.sync(session)).removed == 1
     assert threads
@@ -176,14 +176,14 @@ async def test_every_call_works_and_none_uses_a_sync_engine_on_the_loop(app, aio
         ("migrate", ()),
     ],
 )
-def test_a_blocking_call_on_an_async_engine_names_its_twin(sqlite_url, name, arguments):
+def test_a_blocking_call_on_an_async_engine_names_its_async_version(sqlite_url, name, arguments):
     acl = ACL(async_url(sqlite_url), POLICY)
     bind_all(acl)
     with pytest.raises(InvalidInputError, match=rf"acl\.aio\.{name}\("):
         getattr(acl, name)(*arguments)
 
 
-def test_each_call_that_may_wait_has_a_twin_with_its_parameters(sqlite_url):
+def test_each_call_that_may_wait_has_an_async_version_with_its_parameters(sqlite_url):
     acl = ACL(sqlite_url, POLICY)
     calls = {name for name in dir(ACL) if not name.startswith("_") and inspect.isfunction(getattr(ACL, name))}
     calls -= {"bind", "bind_users", "connect", "track", "using", "filter", "hook", "resolver"}

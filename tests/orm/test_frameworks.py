@@ -59,7 +59,7 @@ def test_flask_sqlalchemy(database_url):
     assert [client.post(f"/articles?user={user}").json for user in ("ann", "bob", "ann")] == [[1, 1], [2, 1], [3, 2]]
     assert [client.get(f"/articles/{n}?user=ann").status_code for n in (1, 2)] == [200, 403]
     assert acl.objects(ANN, "review", "article") == ["article:1"]  # with no application context
-    assert {entry.actor for entry in acl.history("article:2")} == {BOB}
+    assert {change.actor for change in acl.history("article:2")} == {BOB}
     engine.dispose()
 
 

@@ -38,7 +38,7 @@ def test_staged_changes_of_either_hold_in_their_order(app, acl, session, bind, q
     acl.using(session).deny(ANN, "read", denied)
     session.commit()
     assert (app.readers(private), app.readers(denied)) == ({BOB}, set())
-    assert [entry.verb for entry in acl.history("article:2")] == ["deny", "add_object"]
+    assert [change.verb for change in acl.history("article:2")] == ["deny", "add_object"]
     session.execute(delete(Article))
     session.commit()
     assert app.tree("article") == {}

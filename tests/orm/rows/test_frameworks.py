@@ -71,6 +71,8 @@ def test_flask_login(site, acl):
     assert acl.history(limit=1)[0].actor == ANN
 
 
+@pytest.mark.anyio
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
 async def test_fastapi_on_an_async_engine(site, database_url):
     engine = create_async_engine(async_url(database_url))
     sessions, acl, app = async_sessionmaker(engine), ACL(engine, ROUTED), FastAPI(openapi_url=None)
@@ -120,3 +122,21 @@ def test_a_hook_sees_a_caller_without_a_row_as_anonymous(make_site):
     site.acl.bind(Post, "post", live=True, roles={"reader": Post.published})
     site.acl.hook("post::show")(lambda context: context.principal.user is not None)
     assert [bool(site.acl.check(user, "show", "post:2")) for user in (ANN, "user:9")] == [True, False]
+
+
+@pytest.mark.parametrize("source", ["query", "json", "form"])
+def test_the_guard_reads_a_key_as_its_type_and_follows_the_rows(make_site, source):
+    routes = {"POST /edit": {"action": "edit", "object": f"post:{{{source}.id}}"}}
+    site = make_site(Base.metadata, *rows(), policy=POLICY | {"routes": routes})
+    bind_blog(site.acl)
+    app, ran = flask.Flask(__name__, static_folder=None), []
+    app.post("/edit")(lambda: ran.append(acl_flask.current_principal().target) or "")
+    acl_flask.protect(app, site.acl, identify=lambda request: 1)
+
+    def send(id):
+        argument = {"query": "query_string", "json": "json", "form": "data"}[source]
+        return app.test_client().post("/edit", **{argument: {"id": id}}).status_code
+
+    assert [send(id) for id in ("1", "01", "02", "x")] == [200, 200, 403, 403]
+    site.sql("UPDATE posts SET author_id = 2")
+    assert (send("1"), ran) == (403, ["post:1", "post:1"])

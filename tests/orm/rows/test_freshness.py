@@ -73,3 +73,19 @@ def test_a_row_whose_parent_is_hidden_by_row_level_security_is_unknown(tmp_path)
             assert Site(limited, acl).allowed(ANN) == Site(limited, acl).allowed(ROOT_USER) == [1]
         engine.dispose()
         limited.dispose()
+
+
+def test_cached_facts_are_not_mixed_with_newer_rows(blog, acl, make_site, monkeypatch):
+    """The moment after another ACL's commit, while the lease still lets this one trust its cache."""
+    acl.grant(BOB, "read", "post:1")  # so that the post has stored facts to cache
+    bind_blog((writer := make_site(Base.metadata)).acl)
+    writer.acl.set_lease(1)
+    monkeypatch.setattr("acl_middleware.orm.journal.Journal.committed", lambda journal: None)
+    for denied_on in ("post:1", "team:1", "root"):
+        assert not any(acl.check(CY, "show", "post:1") for _ in range(2))
+        for published, verb in ((True, "deny"), (False, "revoke")):
+            with writer.Session.begin() as session:
+                session.get(Post, 1).published = published
+                getattr(writer.acl.using(session), verb)(CY, "read", denied_on)
+            assert not acl.check(CY, "show", "post:1")
+            assert bool(acl.check(None, "show", "post:1")) == published

@@ -3,15 +3,20 @@
 from datetime import datetime
 
 import pytest
-from sqlalchemy import select
+from sqlalchemy import ForeignKey, select
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from acl_middleware import ACL, InvalidInputError
-from tests.orm.rows.blog import ANN, POLICY, Post, Seat, Team, User
+from tests.orm.rows.blog import ANN, POLICY, Org, Post, Seat, Team, User
 
 
 @pytest.fixture
 def acl():
     return ACL(policy=POLICY)
+
+
+def seats_of(user):
+    return select(Seat.org_id).where(Seat.org_id == user.org_id)
 
 
 @pytest.mark.parametrize(
@@ -36,6 +41,8 @@ def acl():
         ({"author": Post.title}, "not of its type"),
         ({"author": Post.due}, "cannot hold one"),
         ({"author": "author_id"}, "boolean SQL clause"),
+        ({"reader": Post.id.in_(select(select(Seat.org_id).cte().c.org_id))}, "WITH clause"),
+        ({"reader": lambda user, post: post.team.has(Team.org_id.in_(seats_of(user)))}, r"correlate\(user\)"),
         ({"reader": Post.due < datetime(2020, 1, 1)}, "func.now"),
         ({"reader": lambda user, post: (post.author_id == user.id) & post.due.in_([datetime(2020, 1, 1)])}, "func.now"),
     ],
@@ -67,6 +74,7 @@ def test_a_failed_call_leaves_nothing_behind(site):
         ({"roles": {"superuser": User.name}}, "boolean"),
         ({"groups": lambda user: select(Team.slug)}, "does not use `user`"),
         ({"groups": lambda user: select(Team.slug).where(User.id == user.id)}, "does not join"),
+        ({"groups": lambda user: select(Team.slug).where(Team.org_id == user.org_id).limit(1)}, "no LIMIT"),
         ({"groups": lambda user: select(Team).where(Team.org_id == user.org_id)}, "one column"),
     ],
 )
@@ -94,3 +102,32 @@ def test_an_id_of_unknown_type_is_not_left_to_the_database(acl):
 def test_an_instance_needs_bind_users(acl):
     with pytest.raises(InvalidInputError, match=r"bind_users\(User\)"):
         acl.check(User(id=1), "show", "post:1")
+
+
+class Other(DeclarativeBase):
+    pass
+
+
+class Folder(Other):
+    __tablename__ = "folders"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    parent_id: Mapped[int | None] = mapped_column(ForeignKey("folders.id"))
+
+
+@pytest.mark.parametrize(
+    ("calls", "message"),
+    [
+        (lambda acl: acl.bind(Post, "post", live="yes"), "True or False"),
+        (lambda acl: acl.bind(Post, "post", roles=["author"]), "must be a dict"),
+        (lambda acl: acl.bind(Post, "post", label=Post.team), "must be a column"),
+        (lambda acl: acl.bind(Folder, "note", live=True, parent=Folder.parent_id), "below another Folder"),
+        (lambda acl: [acl.bind(Team, "team", live=True), acl.bind(Post, "post", default_parent="team:1")], "stored"),
+        (lambda acl: [acl.bind(Post, "post"), acl.bind(Post, "post", live=True)], "already bound"),
+        (lambda acl: [acl.bind_users(User), acl.bind_users(Org)], "already bound"),
+        (lambda acl: acl.bind_users(Seat), "several columns"),
+        (lambda acl: acl.bind_users(User, groups=Team.slug), "must be a function"),
+    ],
+)
+def test_bad_arguments(acl, calls, message):
+    with pytest.raises(InvalidInputError, match=message):
+        [calls(acl), acl.check(ANN, "show", "post:1")]

@@ -1,8 +1,8 @@
 """What each form of rule gives, and to whom."""
 
 import pytest
-from sqlalchemy import delete, event, exists, func, select, update
-from sqlalchemy.orm import aliased, joinedload, with_loader_criteria
+from sqlalchemy import ForeignKey, delete, event, exists, func, select, update
+from sqlalchemy.orm import DeclarativeBase, Mapped, aliased, joinedload, mapped_column, with_loader_criteria
 
 from acl_middleware import ROOT, SITE, Identity
 from tests.orm.rows.blog import ANN, BOB, CY, ROOT_USER, Org, Post, Seat, State, Team, User, bind_blog, members
@@ -205,3 +205,47 @@ def test_a_stored_object_whose_row_could_deny_is_unknown_without_it(site, acl):
     site.sql("DELETE FROM teams WHERE id = 1")
     assert (site.allowed(BOB), acl.objects(BOB, "show", "note")) == ([2, 3], [])
     assert acl.check(BOB, "show", "note:1").reason == "unknown"
+
+
+def test_a_role_carries_its_permissions_however_it_is_held(site, acl):
+    acl.bind(Team, "team", live=True)
+    acl.bind(Post, "post", live=True, parent=Post.team)
+    acl.assign(CY, "role:author", "team:2")
+    acl.set_inherit("post:3", False)
+    assert (site.allowed(CY, "edit"), site.allowed(Identity(2, roles=["author"]), "edit")) == ([2], [1, 2, 3])
+    assert site.allowed(Identity(3, roles=["trashed"]), "edit") == []
+
+
+def test_a_flag_of_the_user_may_deny(site, acl):
+    bind_blog(acl, roles={"trashed": User.org_id == 1})
+    assert (site.allowed(ANN, "edit"), site.allowed(BOB, "edit")) == ([], [2])
+    site.sql("UPDATE users SET org_id = NULL")
+    assert site.allowed(BOB, "edit") == []
+
+
+def test_a_prefix_keeps_groups_from_rows_apart_from_stored_ones(site, acl, database_url):
+    bind_blog(acl, groups=lambda user: select("team-" + Team.slug).join(Team.members).where(User.id == user.id))
+    acl.grant("group:red", "write", "post:1")
+    acl.grant("group:team-red", "write", "post:3")
+    assert site.allowed(BOB, "edit") == [2, 3]
+
+
+def test_a_model_that_is_its_own_parent_is_tracked_and_has_roles_from_rows(make_site, database_url):
+    class Base(DeclarativeBase):
+        pass
+
+    class Folder(Base):
+        __tablename__ = "folders"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        parent_id: Mapped[int | None] = mapped_column(ForeignKey("folders.id"))
+        owner: Mapped[int | None]
+        trashed: Mapped[bool] = mapped_column(default=False)
+
+    site = make_site(Base.metadata)
+    site.acl.bind(Folder, "note", parent=Folder.parent_id, roles={"author": Folder.owner, "trashed": Folder.trashed})
+    site.acl.track(site.Session)
+    site.add([Folder(id=1, owner=1)], [Folder(id=2, parent_id=1, owner=2)], [Folder(id=3, parent_id=2)])
+    assert [site.allowed(user, "edit", Folder) for user in (ANN, BOB, CY)] == [[1, 2, 3], [2, 3], []]
+    site.sql("UPDATE folders SET trashed = TRUE, owner = 3 WHERE id = 2")
+    assert [site.allowed(user, "edit", Folder) for user in (ANN, CY)] == [[1], []]
+    assert [site.allowed(user, "show", Folder) for user in (BOB, CY)] == [[], [2, 3]]
