@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 from acl_middleware.checks.checker import Asking, Checker
 from acl_middleware.checks.lists import hooks_of
@@ -19,7 +20,7 @@ from acl_middleware.orm.row_reads import Reading
 from acl_middleware.store.listing.audience import Audience
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Who:
     """Who is allowed an action on an object."""
 
@@ -30,14 +31,19 @@ class Who:
     """Whether a signed-in user of whom nothing is known is allowed."""
     anonymous: bool
     """Whether the anonymous visitor is allowed."""
-    groups: list[str] = field(default_factory=list, compare=False)
-    """The known groups in which it is enough to be a member, sorted."""
+
+    @cached_property  # not a field, so that `astuple` and `asdict` give what they gave in 0.1.0
+    def groups(self) -> list[str]:
+        """The known groups in which it is enough to be a member, sorted."""
+        return []
 
 
 async def who(checker: Checker, runner: Runner, action: str, obj: object, options: Options | None) -> Who:
     allowed = await allowed_parties(checker, runner, action, obj, options)
     users, groups = ([party for party in allowed if party.startswith(kind)] for kind in ("user:", "group:"))
-    return Who(users, AUTHENTICATED in allowed, ANONYMOUS in allowed, groups)
+    found = Who(users, AUTHENTICATED in allowed, ANONYMOUS in allowed)
+    found.groups.extend(groups)
+    return found
 
 
 async def allowed_parties(

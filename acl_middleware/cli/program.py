@@ -22,6 +22,7 @@ from acl_middleware.cli import (
 )
 from acl_middleware.cli.failures import report
 from acl_middleware.cli.options import place_options
+from acl_middleware.policy.manager import IS_SUPERUSER
 
 _SECTIONS: Final[dict[str, Sequence[click.Command]]] = {
     "The policy": [starting.init, checking_policy.routes, checking_policy.lint],
@@ -32,17 +33,24 @@ _SECTIONS: Final[dict[str, Sequence[click.Command]]] = {
 }
 
 
+def _is_not_repeated(record: logging.LogRecord) -> bool:
+    """The commands warn of `role:manager` themselves, and an application's logging would print that again."""
+    return not record.getMessage().startswith(IS_SUPERUSER)
+
+
 class _Program(click.Group):
     def main(self, *args: Any, **settings: Any) -> NoReturn:
         # Python's fallback handler would print the policy's warnings on every run. They are `acl lint`'s to print.
         logger, silence = logging.getLogger("acl_middleware"), logging.NullHandler()
         logger.addHandler(silence)
+        logger.addFilter(_is_not_repeated)
         try:
             status = super().main(*args, **{**settings, "standalone_mode": False})
         except Exception as error:
             status = report(error)
         finally:
             logger.removeHandler(silence)
+            logger.removeFilter(_is_not_repeated)
         sys.exit(status or 0)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -56,7 +56,7 @@ def sync(project: Project, remove_users: bool, dry_run: bool, actor: str | None,
     with progress.clock("Syncing"):
         report = project.run(acl, lambda calls: write(calls.store, calls.runner, work, actor, dry_run=dry_run))
     if as_json:
-        say_json({**asdict(report), "dry_run": dry_run})
+        say_json({**asdict(report), "missing_users": report.missing_users, "dry_run": dry_run})
     else:
         counts = f"{report.added:,} added, {report.moved:,} moved, {report.removed:,} removed"
         say(f"Dry run, nothing changed. Objects would be: {counts}." if dry_run else f"Objects: {counts}.")

@@ -85,7 +85,11 @@ class Wording:
         if change.verb == "assign" and change.details["role"] == MANAGER:
             where = "everywhere" if change.object == ROOT else f"on {self.name(change.object)} and below it"
             return f"{text}: {self.name(change.party)} may do everything {where}, and no deny stops them."
-        if change.verb in (*_GRANTS, *_DENIES) and change.party == MANAGER:
+        if change.verb == "rename_party" and change.details["to"] == MANAGER:
+            return f"{text}: whoever held {change.party} may do everything where they held it."
+        if (change.verb in (*_GRANTS, *_DENIES) and change.party == MANAGER) or (
+            change.verb == "set_template" and MANAGER in change.details["template"]
+        ):
             return f"{text}, so a grant or a deny to it has no effect. For an ordinary role, use another name."
         return None
 

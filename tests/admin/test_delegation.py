@@ -188,7 +188,7 @@ def test_what_applies_everywhere_needs_a_root_role_on_root(acl, visitor, user):
     assert stored(acl) == before
 
 
-def test_vouched_groups_and_roles_count_but_not_root_roles(acl, app, sam):
+def test_groups_and_roles_from_a_token_count_but_not_root_roles(acl, app, sam):
     acl.grant("group:sso", "admin", "folder:culture")
     acl.grant("role:reviewer", "admin", "folder:politics")
     with acting_as(app, Identity("kim", groups=["sso"], roles=["reviewer", "manager"])):

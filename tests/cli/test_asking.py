@@ -12,7 +12,7 @@ def test_check_explains_and_exits_by_the_answer(acl):
     assert (answer["allowed"], answer["stage"]) == (False, "action")
 
 
-def test_a_token_vouches_for_groups_and_roles(acl):
+def test_groups_and_roles_from_a_token(acl):
     acl("grant role:editor read article:8")
     assert acl.json("check user:bob delete article:7 --group editors")["allowed"]
     assert acl("objects user:bob display article --role editor").stdout == "article:8\n"
@@ -85,9 +85,9 @@ def test_objects_are_paged(acl):
 
 def test_history_is_filtered_and_paged(acl):
     acl("grant user:bob read article:7 --actor user:carol")
-    (entry,) = acl.json("history --party user:bob")["history"]
-    assert entry.pop("time").endswith("+00:00")
-    assert entry == {
+    (change,) = acl.json("history --party user:bob")["history"]
+    assert change.pop("time").endswith("+00:00")
+    assert change == {
         "id": 7,
         "actor": "user:carol",
         "verb": "grant",

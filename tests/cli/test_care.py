@@ -31,6 +31,7 @@ RISKY = [
     ("remove-party group:editors", "Remove group:editors, with 2 grants, 1 membership."),
     ("remove-party user:eve", "The denies of user:eve go too"),
     ("assign user:alice manager folder:1", "superuser: user:alice may do everything on folder:1 and below it"),
+    ("set-template article::publish role:manager=read", "superuser, so a grant or a deny to it has no effect"),
     ("deny role:manager write folder:1", "superuser, so a grant or a deny to it has no effect"),
     ("grant-action role:manager article::delete", "superuser, so a grant or a deny to it has no effect"),
 ]
@@ -108,6 +109,13 @@ def test_a_hint_is_a_command_that_works(acl):
         hint = acl(f"check {shlex.quote(user)} delete article:7", status=1).stdout.splitlines()[-1]
         acl(hint.partition("To give it: acl ")[2])
     acl(f"check {shlex.quote(user)} delete article:7")
+
+
+def test_the_built_in_superuser_is_warned_of_once(acl, policy, caplog):
+    acl("assign user:alice editor folder:1")
+    policy.write_text(policy.read_text().replace("editor = {}", ""))
+    for line in ("rename-party role:editor role:manager", "assign user:bob manager folder:1"):
+        assert (acl(line).stderr + caplog.text).count("built-in superuser") == 1
 
 
 def test_an_import_warns_of_the_built_in_superuser(acl):

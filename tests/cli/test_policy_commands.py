@@ -79,16 +79,16 @@ def test_routes_lists_each_with_its_rule(write_app, framework):
 
 @frameworks
 @pytest.mark.parametrize(
-    ("code", "entry", "key", "finding"),
+    ("code", "rule", "key", "finding"),
     [
         ('add("/secret")', "", "unmapped", "GET /secret"),
         ("", '"GET /gone" = "public"', "unused", "GET /gone"),
         ('add("/x", mark=guard(action="nothing"))', "", "errors", "'nothing' is not declared"),
     ],
 )
-def test_routes_fails_on_a_finding(write_app, policy, framework, code, entry, key, finding):
+def test_routes_fails_on_a_finding(write_app, policy, framework, code, rule, key, finding):
     write_app(framework, PROTECT, code)
-    policy.write_text(policy.read_text() + entry)
+    policy.write_text(policy.read_text() + rule)
     assert finding in report("routes --app blog", status=1)[key][0]
     assert finding in run("routes --app blog", status=1).stdout
 

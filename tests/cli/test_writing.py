@@ -61,8 +61,8 @@ STEPS = [
 
 
 def test_each_command_does_what_its_method_does(acl, policy, tmp_path):
-    twin = newsroom(f"sqlite:///{tmp_path / 'twin.db'}", policy)
-    library = ACL(twin.url, policy)
+    other = newsroom(f"sqlite:///{tmp_path / 'other.db'}", policy)
+    library = ACL(other.url, policy)
     for line, call in STEPS:
         assert acl(line).stdout == "Done.\n"
         call(library)
@@ -74,7 +74,7 @@ def test_each_command_does_what_its_method_does(acl, policy, tmp_path):
             {k: v for k, v in record.items() if k not in ("time", "actor")} for record in shell.records(*kinds.split())
         ]
 
-    assert contents(acl) == contents(twin)
+    assert contents(acl) == contents(other)
 
 
 def test_a_write_that_changes_nothing_says_so(acl):
@@ -86,7 +86,11 @@ def test_the_history_names_who_ran_the_command(acl):
     acl("add-object folder:2", LOGNAME="dana")
     acl("add-object folder:3", ACL_ACTOR="deploy")
     acl("set-lease 0 --actor user:erin", ACL_ACTOR="deploy")
-    assert [entry["actor"] for entry in acl.json("history --limit 3")["history"]] == ["user:erin", "deploy", "cli:dana"]
+    assert [change["actor"] for change in acl.json("history --limit 3")["history"]] == [
+        "user:erin",
+        "deploy",
+        "cli:dana",
+    ]
 
 
 def test_an_expiry_may_be_a_span(acl):
