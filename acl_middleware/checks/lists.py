@@ -79,12 +79,13 @@ async def objects(
         asked = policy.action(action, member)
         # A hook may have no SQL form, so the query then finds candidates, and `check` has the last word.
         with_hooks = bool(hooks_of(policy, asked))
-        name, query = allowed_names(checker, checker.claim(principal), asked, member, None if with_hooks else {})
-        question = repr((checker.claim(principal), asked.qualified))
-        query = query.add_columns(literal(question)).order_by(name)
-        last, size = max(start, f"{member}:"), limit and (max(limit * 10, 1000) if with_hooks else limit - len(found))
+        claim = checker.claim(principal)
+        question = repr((claim, asked.qualified))
+        last, size = start, limit and (max(limit * 10, 1000) if with_hooks else limit - len(found))
         while limit is None or len(found) < limit:
-            rows = await runner.io(checker.store.database.fetch, query.where(name > last).limit(size), {}, None)
+            name, query = allowed_names(checker, claim, asked, member, None if with_hooks else {}, after=last)
+            query = query.add_columns(literal(question)).order_by(name).limit(size)
+            rows = await runner.io(checker.store.database.fetch, query, {}, None)
             if any(tuple(row[1:]) != (question,) for row in rows):
                 raise wrong_answer()
             names = [row[0] for row in rows]
@@ -101,18 +102,20 @@ async def objects(
 
 
 def allowed_names(
-    checker: Checker, claim: Claim, action: Action, controller: str, hooks: Mapping[Any, Any] | None
+    checker: Checker, claim: Claim, action: Action, controller: str, hooks: Mapping[Any, Any] | None, after: str = ""
 ) -> tuple[ColumnElement[Any], Select[Any]]:
     """A query for the names of one controller's allowed objects, stored or live, and its one column."""
     model, binding = checker.row_model, checker.bindings.for_object(f"{controller}:")
     if binding is None or not binding.live:
         stored = objects_table.c.name
         allowed = Allowed(model, claim, action, [objects_table.c.id], None, hooks)
-        return stored, select(stored).where(stored > f"{controller}:", stored < f"{controller};", allowed)
+        # One lower bound: of two, SQLite may seek to the wrong one and scan all earlier pages.
+        return stored, select(stored).where(stored > max(after, f"{controller}:"), stored < f"{controller};", allowed)
     entity = binding.mapper.class_
     keys = [getattr(entity, name).expression for name in binding.key_attributes]
     name = Name(model, binding, keys)
     query = select(name).select_from(entity).where(Allowed(model, claim, action, keys, binding, hooks))
+    query = query.where(name > after) if after else query
     kinds = checker.bindings.under(binding.mapper)[binding]
     return name, query if kinds is None else query.where(discriminator(entity).in_(kinds))
 

@@ -82,20 +82,30 @@ class RulesSql:
     def condition(self, match: str, key: str, key_column: str, *, limited: bool) -> str:
         """`match` picks the row's object `acl_o`. `key` is the row's own `key_column`: number, object_id or name."""
         scalar, head = self._dialect.scalar, self._with(self._required[:1])
-        parts = [f"{scalar(f'{head} {self._anything()}')} <> 0"]
-        if self._required:
-            count = scalar(f"{head} SELECT COUNT(*) FROM ({self._reached('object_id')}) acl_c")
-            few = self._dialect.small_set(f"{head} SELECT acl_c.k FROM ({self._reached(key_column)}) acl_c")
-            parts.append(f"({count} > {FEW} OR {key} IN ({few}))")
+        possible = f"{scalar(f'{head} {self._anything()}')} <> 0"
         # From "= 1" a planner would expect so few rows that it tests and sorts them all to fill one page.
         test = scalar(f"{self._with(self._required)} {self._exact(match)}")
-        # A page has too few rows to pay for planning a longer statement, but SQLite keeps its plans.
-        if self._may_be_plain() and (not limited or self._dialect is dialect_named("sqlite")):
+        if not self._required:
+            return f"({possible} AND {test} <> 0)"
+
+        if self._dialect is dialect_named("sqlite"):
+            # Under one WITH, because SQLite sets up several temporary tables for each, which can double the time.
+            many = f"({self._reached('object_id')} LIMIT 1 OFFSET {FEW}) IS NOT NULL"
+            near = f"{many} OR {key} IN ({self._reached(key_column)} LIMIT {FEW})"
+            if not self._may_be_plain():
+                return f"({possible} AND ({head} SELECT {near}) IS TRUE AND {test} <> 0)"
+            plain = f"CASE WHEN ({self._is_plain()}) = 1 THEN {self._below(match, self._granted_on())} END"
+            quick = f"({head} SELECT CASE WHEN {near} THEN {plain} ELSE 0 END)"
+            return f"({possible} AND COALESCE({quick}, {test}) <> 0)"
+
+        count = scalar(f"{head} SELECT COUNT(*) FROM ({self._reached('object_id')} LIMIT {FEW + 1}) acl_c")
+        few = self._dialect.small_set(f"{head} SELECT acl_c.k FROM ({self._reached(key_column)} LIMIT {FEW}) acl_c")
+        # A page has too few rows to pay for planning a longer statement.
+        if self._may_be_plain() and not limited:
             is_plain = scalar(f"{head} {self._is_plain()}")
             granted = self._dialect.small_set(f"{head} SELECT acl_c.k FROM ({self._granted_on()}) acl_c")
             test = f"CASE WHEN {is_plain} = 1 THEN {self._below(match, granted)} ELSE {test} END"
-        parts.append(f"{test} <> 0")
-        return f"({' AND '.join(parts)})"
+        return f"({possible} AND ({count} > {FEW} OR {key} IN ({few})) AND {test} <> 0)"
 
     # What the caller holds
 
@@ -190,7 +200,7 @@ class RulesSql:
         return f"SELECT CASE WHEN {known} AND ({possible}) THEN 1 ELSE 0 END FROM acl_h"
 
     def _reached(self, column: str) -> str:
-        """A superset of the objects that pass the object tier, cut off once there are too many."""
+        """A superset of the objects that pass the object tier. The same object may come several times."""
         selected, named = f"acl_l.{column}", ""
         if column == "name":
             selected, named = "acl_n.name", self._follow("acl_objects", "acl_n", "acl_n.id = acl_l.object_id")
@@ -204,7 +214,7 @@ class RulesSql:
         subtree = self._follow("acl_lineage", "acl_l", f"acl_l.ancestor_id = {local}")
         return (
             f"SELECT {selected} AS k FROM acl_h {grants} {reach} {named} "
-            f"UNION ALL SELECT {selected} FROM acl_h {subtree} {named} LIMIT {FEW + 1}"
+            f"UNION ALL SELECT {selected} FROM acl_h {subtree} {named}"
         )
 
     # Part 3
