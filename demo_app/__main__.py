@@ -44,7 +44,6 @@ def main(framework: str, port: int | None, database: str | None) -> None:
         TemporaryDirectory(prefix="newsroom-") as folder,
         closing(_open(database or f"sqlite:///{folder}/newsroom.db")) as newsroom,
     ):
-        seed(newsroom)
         click.echo(WELCOME.format(url=f"http://{HOST}:{listener.getsockname()[1]}"))
         if framework == "flask":
             make_server(HOST, 0, flask_app.create_app(newsroom), threaded=True, fd=listener.fileno()).serve_forever()
@@ -63,9 +62,10 @@ def _listen(port: int) -> socket.socket:
 
 def _open(database_url: str) -> Newsroom:
     try:
-        return Newsroom(database_url)
+        seed(newsroom := Newsroom(database_url))
     except (SQLAlchemyError, ACLError, ImportError) as error:
         raise click.ClickException(f"Cannot open the database: {error}") from None
+    return newsroom
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def create_app(newsroom: Newsroom) -> Flask:
 
     @app.post("/folders/<int:folder_id>/new")
     def create(folder_id: int) -> ResponseReturnValue:
-        article_id = newsroom.create(folder_id, current_principal().user, forms.story(request.form))
+        article_id = newsroom.create(folder_id, identify(request), forms.story(request.form))
         return redirect(f"/articles/{article_id}", 303)
 
     @app.get("/articles/<int:article_id>")

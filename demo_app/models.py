@@ -1,6 +1,6 @@
 """Plain SQLAlchemy models. They know nothing of access control."""
 
-from sqlalchemy import ForeignKey, String, Text
+from sqlalchemy import Column, ForeignKey, String, Table, Text
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 TITLE_LENGTH = 120
@@ -11,6 +11,22 @@ class Base(DeclarativeBase):
     pass
 
 
+class Person(Base):
+    __tablename__ = "people"
+
+    id: Mapped[str] = mapped_column(String(40), primary_key=True)
+    job: Mapped[str] = mapped_column(String(40))
+    is_chief: Mapped[bool] = mapped_column(default=False)
+
+
+desk_staff = Table(
+    "desk_staff",
+    Base.metadata,
+    Column("folder_id", ForeignKey("folders.id"), primary_key=True),
+    Column("person_id", ForeignKey(Person.id), primary_key=True),
+)
+
+
 class Folder(Base):
     """A desk of the newsroom."""
 
@@ -18,6 +34,8 @@ class Folder(Base):
 
     id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str] = mapped_column(String(40))
+    head_id: Mapped[str | None] = mapped_column(ForeignKey(Person.id))
+    staff: Mapped[list[Person]] = relationship(secondary=desk_staff)
 
 
 class Article(Base):
@@ -26,7 +44,7 @@ class Article(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     folder_id: Mapped[int] = mapped_column(ForeignKey(Folder.id))
     folder: Mapped[Folder] = relationship(lazy="joined", innerjoin=True)
-    author: Mapped[str | None] = mapped_column(String(40))
+    author_id: Mapped[str | None] = mapped_column(ForeignKey(Person.id))
     title: Mapped[str] = mapped_column(String(TITLE_LENGTH))
     body: Mapped[str] = mapped_column(Text)
     published: Mapped[bool] = mapped_column(default=False)

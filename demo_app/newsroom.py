@@ -13,7 +13,7 @@ from sqlalchemy.orm import sessionmaker
 
 from acl_middleware import ACL, Principal
 from demo_app.forms import Story
-from demo_app.models import Article, Base, Folder
+from demo_app.models import Article, Base, Folder, Person
 
 POLICY = Path(__file__).with_name("policy.toml")
 PAGE_SIZE = 6
@@ -40,8 +40,13 @@ class Newsroom:
 
         self.acl = ACL(self.engine, policy=POLICY)
         self.acl.migrate()
-        self.acl.bind(Folder, "folder")
-        self.acl.bind(Article, "article", parent=Article.folder)
+        # Who holds a role is read from the rows. The built-in `manager` passes every check where it is held.
+        self.acl.bind_users(Person, label=Person.job, roles={"manager": Person.is_chief})
+        self.acl.bind(Folder, "folder", label=Folder.name, roles={"staff": Folder.staff, "manager": Folder.head_id})
+        self.acl.bind(
+            Article, "article", parent=Article.folder, label=Article.title, roles={"author": Article.author_id}
+        )
+        # The workflow stores grants on every article anyway, so the models are tracked and not live.
         self.acl.track(self.sessions)
 
     def close(self) -> None:
@@ -74,13 +79,13 @@ class Newsroom:
         with self.sessions() as session:
             return session.get_one(Article, article_id)
 
-    def create(self, folder_id: int, author: str | None, story: Story) -> int:
+    def create(self, folder_id: int, author_id: str | None, story: Story) -> int:
         """The draft inherits nothing from its desk: it starts with the grants of the `create_article` template."""
         with self.sessions.begin() as session:
             folder = session.get_one(Folder, folder_id)
-            article = Article(folder=folder, author=author, title=story.title, body=story.body)
+            article = Article(folder=folder, author_id=author_id, title=story.title, body=story.body)
             session.add(article)
-            self.acl.using(session).add_object(article, parent=folder, via="create_article", creator=author)
+            self.acl.using(session).add_object(article, parent=folder, via="create_article")
         return article.id
 
     def edit(self, article_id: int, story: Story) -> None:

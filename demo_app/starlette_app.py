@@ -40,9 +40,7 @@ def create_app(newsroom: Newsroom) -> Starlette:
     async def create(request: Request) -> Response:
         async with request.form() as form:
             story = forms.story(form)
-        article_id = await run_in_threadpool(
-            newsroom.create, request.path_params["id"], current_principal().user, story
-        )
+        article_id = await run_in_threadpool(newsroom.create, request.path_params["id"], identify(request), story)
         return RedirectResponse(f"/articles/{article_id}", 303)
 
     def display(request: Request) -> Response:

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import httpx
 import pytest
-from sqlalchemy import select
+from sqlalchemy import select, text
 from starlette.testclient import TestClient
 
 from acl_middleware.testing import assert_allowed, assert_refused, assert_routes_covered
@@ -111,6 +111,18 @@ def test_a_desk_manager_rules_that_desk_only(send, refused):
     assert send("sam", f"POST {SPORT_DRAFT}/publish", breaking="yes").status_code == 303
     refused(404, "sam", f"POST {NEWS_DRAFT}/publish")
     refused(403, "sam", f"POST {PUBLISHED}/delete")
+
+
+def test_authors_and_desks_follow_the_rows(send, refused, newsroom):
+    with newsroom.engine.begin() as connection:
+        connection.execute(text("UPDATE articles SET author_id = 'will' WHERE id = 10"))
+        connection.execute(text("UPDATE desk_staff SET folder_id = 3 WHERE folder_id = 1 AND person_id = 'wanda'"))
+        connection.execute(text("UPDATE folders SET head_id = CASE id WHEN 1 THEN 'sam' END"))
+        connection.execute(text("UPDATE people SET is_chief = FALSE"))
+    assert readers(send, NEWS_DRAFT) == {"will", "edith", "dana", "sam"}
+    refused(404, "sam", f"POST {SPORT_DRAFT}/publish")
+    refused(403, "wanda", f"POST {NEWS}/new", **STORY)
+    assert send("wanda", f"POST {OPINION}/new", **STORY).status_code == 303
 
 
 def test_breaking_news_is_restricted(send, refused, newsroom):
