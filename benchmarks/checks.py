@@ -1,7 +1,7 @@
 """One check: repeated, new on cached data, and with nothing cached."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
@@ -13,24 +13,28 @@ from benchmarks.report import Result
 from benchmarks.timing import Trial, in_turns, verified
 from benchmarks.workload import Workload
 
-REPEATED, NEW, UNCACHED = "a repeated check", "a new question on cached data", "a check with nothing cached"
+REPEATED, UNCACHED = "a repeated check", "a check with nothing cached"
+NEW, NEW_PAIR = "a new question on cached data", "the same, for a user who is new to the object"
 
 
 def our_trials(url: str, workload: Workload) -> dict[str, Trial]:
     cases = ours.questions(workload)
+    users, _, objs = zip(*(question for question, _ in cases), strict=True)
     warm, cold = ACL(url, ours.POLICY), ACL(url, ours.POLICY, cache_size=0)
     verified(warm.check, cases, 0)
 
-    def new_questions() -> float:
+    def new_questions(earlier_users: Sequence[str]) -> float:
         with closing(ACL(url, ours.POLICY)) as acl:
-            for (user, _, obj), _ in cases:
-                acl.permissions(user, obj)  # reads the caller and the object, and remembers no decision
+            for _ in range(2):  # the first call reads the user and the object, and the second puts them together
+                for user, obj in zip(earlier_users, objs, strict=True):
+                    acl.permissions(user, obj)  # which remembers no decision
             gc.collect()  # or freeing the earlier rounds' caches may fall into this one short pass, and treble it
             return verified(acl.check, cases, 0)
 
     return {
         REPEATED: partial(verified, warm.check, cases),
-        NEW: new_questions,
+        NEW: partial(new_questions, users),
+        NEW_PAIR: partial(new_questions, users[1:] + users[:1]),
         UNCACHED: partial(verified, cold.check, cases[:200]),
     }
 
@@ -51,4 +55,5 @@ def measure(url: str, workload: Workload, peers: dict[str, Trial]) -> Iterator[R
     others = {name: taken[name] for name in ("Cedar", "pycasbin") if name in taken}
     yield Result(REPEATED, taken[REPEATED], "Pyramid", taken["Pyramid"], others=others)
     yield Result(NEW, taken[NEW], "Pyramid", taken["Pyramid"])
+    yield Result(NEW_PAIR, taken[NEW_PAIR], "Pyramid", taken["Pyramid"])
     yield Result(UNCACHED, taken[UNCACHED], "django-guardian", taken["django-guardian"])

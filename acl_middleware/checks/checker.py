@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import Any, Final, cast
+from typing import Any, Final
 
 from acl_middleware.checks.hooks import Context, Hooks
 from acl_middleware.checks.principal import (
@@ -201,7 +201,9 @@ class Checker:
         if options is not None:
             checked_options(options)
         found = self._look(runner, claim, (target,))
-        made: Any = found[0].decisions.get(asked) if isinstance(found, list) else None
+        made: Any = None
+        if isinstance(found, list) and (made := found[0].decisions.get(asked)) is None:
+            made = _without_hooks(found[0], asked)
         return Asking(self, runner, user, options, {target: obj}).decide_one(found, asked) if made is None else made
 
     async def check_many(
@@ -246,6 +248,18 @@ class Checker:
         return await runner.io(self.rows.find, self.store.database, controller, column, str(value))
 
 
+def _without_hooks(facts: Facts, action: Action) -> Decision | None:
+    """None if a hook must answer. The engine is pure, so what it says here holds for as long as the facts are used."""
+    decisions: dict[Any, Any] = facts.decisions
+    if action not in decisions:
+        try:
+            decisions[action] = decide(facts, action, {})
+        except HookNeeded:
+            decisions[action] = None
+    decision: Decision | None = decisions[action]
+    return decision
+
+
 def _user(party: object) -> str:
     return parse_party(party, ("user",), what="caller (None is the anonymous visitor)")
 
@@ -276,19 +290,14 @@ class Asking:
         return await self.decide((found if isinstance(found, list) else await found)[0], action)
 
     async def decide(self, facts: Facts, action: Action, rule: Rule = decide) -> Decision:
-        # The engine is pure, so what it says without a hook holds for as long as these facts are used.
-        if rule is decide and (decision := facts.decisions.get(action)) is not None:
-            return cast("Decision", decision)
+        if rule is decide and (decision := _without_hooks(facts, action)) is not None:
+            return decision
         answers: dict[tuple[str, str], bool | None] = {}
         while True:
             try:
-                decision = rule(facts, action, answers)
+                return rule(facts, action, answers)
             except HookNeeded as needed:
                 hook, asked = needed.hook, needed.action
-            else:
-                if rule is decide and not answers:
-                    facts.decisions[action] = decision
-                return decision
             answers[hook, asked.qualified] = await self._answer(hook, asked, facts)
 
     async def _answer(self, name: str, action: Action, facts: Facts) -> bool | None:
@@ -309,6 +318,8 @@ class Asking:
         # A hook that reads `principal.roles` means the roles at its own target, which may not be the request's.
         view = view_of(principal, facts.target, facts=facts, object=instance)
         view.action = action.name
+        if facts.caller.user is None:  # as is a user who has no row
+            state_of(view).identified(None)
 
         def load() -> Any:
             return finish(self._row(BLOCKING, facts.target)) if instance is UNLOADED else instance

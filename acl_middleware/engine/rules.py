@@ -120,8 +120,8 @@ def entries_held(facts: Facts, parties: Set[str]) -> tuple[list[Entry], list[Ent
     carried = carried_entries(facts) if facts.policy.carrying_roles else {}
     for node in facts.lineage:
         entries: Sequence[Entry] = carried.get(node.name, ()) if carried else ()
-        if node.entries and (named := node.entries.keys() & parties):
-            for party in sorted(named):
+        if node.entries and not node.entries.keys().isdisjoint(parties):
+            for party in sorted(node.entries.keys() & parties):
                 entries = (*entries, *node.entries[party])
         for entry in entries:
             if entry.denied:
