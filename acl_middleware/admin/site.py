@@ -156,7 +156,7 @@ async def _serve(request: AdminRequest, http: HttpRequest, page: Page | None, cs
     try:
         address = await page.save(request)
     except Unconfirmed as question:
-        values = {"question": question, "fingerprint": fingerprint(question.changes)}
+        values = {"section": None, "question": question, "fingerprint": fingerprint(question.changes)}
         return _Result(200, View("confirm.html", values))
     except _MISTAKES as mistake:
         return _Result(_status(mistake), await page.show(request), str(mistake))

@@ -71,3 +71,13 @@ def test_users_and_who_can_reach_are_paged_by_number(acl, maria):
 def test_a_mistyped_user_is_not_passed_off_as_one_without_access(maria):
     for page in (maria.open("access", user="Ada"), maria.open("party", typed="Ada"), maria.open("why", user="Ada")):
         assert "user:Ada is not known. Did you mean user:ada" in page.words
+
+
+def test_who_names_the_groups_in_which_membership_is_enough(any_acl):
+    assert any_acl.who("edit", "article:marathon").groups == ["group:editors"]
+    any_acl.grant("group:staff", "write", "folder:politics")
+    assert any_acl.who("edit", "article:budget").groups == ["group:editors"]  # staff lack the right to the action
+    any_acl.grant_action("group:staff", "content::edit")
+    assert any_acl.who("edit", "article:budget").groups == ["group:editors", "group:staff"]
+    any_acl.deny("group:staff", "write", "article:budget")
+    assert any_acl.who("edit", "article:budget").groups == []

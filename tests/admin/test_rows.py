@@ -214,3 +214,11 @@ def test_removing_a_user_says_what_their_rows_still_give(acl, boss):
     assert "Saved." in words and "role:author on Four goals (post:4), from Post.author_id; group:Sport." in words
     acl.add_member("group:Sport", member="user:4")
     assert "rows give Dee" not in boss.open("party", name="user:4").words
+
+
+@pytest.mark.parametrize(("field", "label"), [("actor", "Ben"), ("party", "dee")])
+def test_the_history_leads_from_a_label_to_the_user(boss, lead, field, label):
+    lead.open("object", name="post:4").save(("user:4", "read", "grant"))
+    for admin in (boss, lead):
+        page = admin.open("history", **{field: label})
+        assert "Grant read on Four goals" in page.follow(f'<span class="labelled"><bdi>{label.title()}').words

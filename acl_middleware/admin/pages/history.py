@@ -39,7 +39,11 @@ async def show(request: AdminRequest) -> View:
     changes = await _visible(request, query, PAGE + 1)
     listing = request.paged(changes, "before", lambda change: change.id)
     undoable = {change.id for change in changes if _may_undo(request, change)}
-    return View("history.html", {"listing": listing, "object": obj, "undoable": undoable})
+    # A label finds nothing, which must not pass for a clean record.
+    typed = {} if changes else {"party": party, "actor": request.query.party("actor", "user")}
+    among = None if request.everywhere else ()
+    unknown = {field: await request.catalog.unknown([name], among) for field, name in typed.items()}
+    return View("history.html", {"listing": listing, "object": obj, "undoable": undoable, "unknown": unknown})
 
 
 async def save(request: AdminRequest) -> None:
