@@ -83,8 +83,8 @@ class Pairing:
         unlisted = {m for line in self._policy.routes for m in line.methods} if ANY_METHOD in plans else set()
         for method in {*plans, *unlisted - {WEBSOCKET}}:
             plan = plans.get(method) or plans[ANY_METHOD]
-            fences = tuple(self._fences(route, method, plan)) if True in shape(route.path) else ()
-            named[method] = replace(plan, serves=route, fences=fences)
+            fences = self._fences(route, method, plan) if True in shape(route.path) else ()
+            named[method] = replace(plan, serves=route, fences=(*fences, *self._prefix_fences(route, method, plan)))
         return Plans(named, named.pop(ANY_METHOD, UNMAPPED), named.pop(WEBSOCKET, UNMAPPED))
 
     def unused(self) -> list[Route]:
@@ -286,6 +286,14 @@ class Pairing:
             if _overrules(plan, path, rule) and covers(route.path, path):
                 exact = (route.opaque and not route.folder) or False not in shape(path)
                 yield Fence(pattern(path), pattern(path, r"[-+\s\d_.eE]+", re.IGNORECASE), exact, origin)
+
+    def _prefix_fences(self, route: AppRoute, method: str, plan: Plan) -> Iterator[Fence]:
+        """`/orgs/{org}/files`, which has no rule of its own, must not serve `/orgs/acme/**` by a wider one."""
+        for prefix in self._prefixes if plan.prefix or plan.route is not route else ():
+            line = _for_method(prefix.lines, method)
+            if line and prefix.lies_within(route.path) and _overrules(plan, prefix.below, line.rule):
+                for path in (prefix.stem, prefix.below):
+                    yield Fence(pattern(path), pattern(path, flags=re.IGNORECASE), True, quoted(line.key))
 
     def _extend_groups(self, skip: set[AppRoute]) -> None:
         for route in self._routes:  # A mount is listed before its routes.

@@ -27,6 +27,12 @@ class Prefix:
     def holds(self, path: Path) -> bool:
         return f"{outline(path)}/".startswith(f"{outline(self.stem)}/")
 
+    def lies_within(self, path: Path) -> bool:
+        """Whether a route has a parameter where this prefix has text, and so may get requests that lie below it."""
+        ours, theirs = outline(self.stem).split("/"), outline(path).split("/")
+        fits = all(own == other or "\0" in other for own, other in zip(ours, theirs, strict=False))
+        return fits and len(theirs) >= len(ours) and not self.holds(path)
+
 
 def reads_as_prefix(line: Route) -> bool:
     return outline(line.path).endswith(_SUFFIX)

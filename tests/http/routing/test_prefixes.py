@@ -79,6 +79,17 @@ def test_a_catch_all_route_does_not_serve_what_a_stricter_prefix_names(kind, wid
 
 
 @adapters
+@pytest.mark.parametrize("wide", ["* /**", "* /orgs/{org}/**"])
+def test_a_parameter_does_not_lead_past_a_stricter_prefix(kind, wide):
+    rules = {wide: "public", "GET /orgs/acme/**": NOBODY, "GET /orgs/{org}/logo": "public"}
+    site = Site(kind, library(rules), ["GET /orgs/{org}", "GET,POST /orgs/{org}/files", "GET /orgs/{org}/logo"])
+    for request in ("GET /orgs/acme", "GET /orgs/acme/files", "HEAD /orgs/acme/files", "GET /orgs/ACME/files"):
+        site.refuses(request, "bob")
+    for request in ("GET /orgs/acmes", "GET /orgs/other/files", "POST /orgs/acme/files", "GET /orgs/acme/logo"):
+        site.allows(request, "bob")
+
+
+@adapters
 def test_a_prefix_does_not_stand_in_for_a_stricter_rule_that_fits_no_route(kind):
     site = Site(kind, library({"* /**": "public", "GET /docs/{id}": DISPLAY}), ["GET /docs/latest"])
     with pytest.raises(PolicyError, match="would never be checked"):
