@@ -6,6 +6,7 @@ import asyncio
 import math
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from sqlalchemy import ColumnElement
 from sqlalchemy.orm import scoped_session
@@ -86,6 +87,7 @@ class ACL(Verbs[None]):
         self._checker = Checker(self.policy, cache_size, timeout)
         super().__init__(self._checker.bindings)
         tracking.listen()
+        self._tracked: WeakSet[Any] = WeakSet()
         self._blocking = AsyncACL(self._checker, BLOCKING)  # the same coroutines, on a runner that blocks
         self.aio = AsyncACL(self._checker, self._checker.loop_runner)
         """The async versions of the methods that may read or write the database."""
@@ -215,8 +217,10 @@ class ACL(Verbs[None]):
     def connect(self, database: Source) -> None:
         """Give the ACL its database: a URL, an `Engine` or an `AsyncEngine`. Until then, a check raises `StoreError`.
 
-        It raises if the ACL has one already, unless `close` came between.
+        It raises if the ACL has one already, unless `close` came between. The tracking that `close` stopped resumes.
         """
+        for sessions in list(self._tracked):  # or a row that moves would keep the grants of its old parent
+            self._checker.tracker.track(sessions)
         self._checker.connect(database)
 
     def hook(self, action: str, *, where: Callable[[Context, Any], Any] | None = None) -> Callable[[F], F]:
@@ -311,6 +315,7 @@ class ACL(Verbs[None]):
                 session.
         """
         self._checker.tracker.track(session_factory)
+        self._tracked.add(session_factory)
         if isinstance(session_factory, scoped_session):
             self._checker.rows.scoped = session_factory
 

@@ -10,12 +10,12 @@ from sqlalchemy import Connection, Engine
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from acl_middleware.acl import ACL, User, checker_of
-from acl_middleware.checks.principal import Identity, Options
+from acl_middleware.checks.principal import Options
 from acl_middleware.database.borrowed import borrow
 from acl_middleware.engine.decision import Decision
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.http.guards import AppGuard
-from acl_middleware.http.inspection import find_guard, identity_of
+from acl_middleware.http.inspection import find_guard
 from acl_middleware.names import quoted
 from acl_middleware.policy import PolicySource
 from acl_middleware.store.store import Store
@@ -31,7 +31,7 @@ def memory_acl(policy: PolicySource) -> ACL:
 
 
 @contextmanager
-def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
+def acting_as(app: object, user: User) -> Iterator[None]:
     """Within the `with` block, every request to the application comes from this caller, and is checked as usual.
 
     It takes the place of `identify` for all threads, because test clients run the application in threads of their own.
@@ -39,9 +39,11 @@ def acting_as(app: object, user: str | Identity | None) -> Iterator[None]:
 
     Args:
         app: A protected application, or one of the two middlewares.
-        user: `"user:alice"`, an `Identity`, or `None` for the anonymous visitor.
+        user: `"user:alice"`, an instance of the users' model, an `Identity`, or `None` for the anonymous visitor.
     """
-    pipeline, identity = _guard(app).pipeline, identity_of(user)
+    guard = _guard(app)
+    # An instance is read now, because by the time of a request its session may be closed, or in another thread.
+    pipeline, identity = guard.pipeline, checker_of(guard.acl).principal(user).identity
     original, pipeline.identify = pipeline.identify, lambda request: identity
     try:
         yield

@@ -7,9 +7,9 @@ from contextlib import closing
 
 import flask
 import pytest
-from sqlalchemy import create_engine, event, select, text
+from sqlalchemy import String, create_engine, event, select, text
 from sqlalchemy.ext.asyncio import create_async_engine
-from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, scoped_session, sessionmaker
 from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
@@ -18,7 +18,7 @@ from starlette.testclient import TestClient
 import acl_flask
 import acl_starlette
 from acl_middleware import ACL, AccessDenied, Identity, InvalidInputError, StoreError, UnknownObjectError
-from acl_middleware.testing import memory_acl, override
+from acl_middleware.testing import acting_as, memory_acl, override
 from tests.support.databases import async_url
 
 SHOW = {"requires": "read", "allow": ["everyone"]}
@@ -40,6 +40,11 @@ class Base(DeclarativeBase):
 class Post(Base):
     __tablename__ = "post"
     id: Mapped[int] = mapped_column(primary_key=True)
+
+
+class Person(Base):
+    __tablename__ = "person"
+    id: Mapped[str] = mapped_column(String(20), primary_key=True)
 
 
 def serve(framework, acl, caller="ann"):
@@ -98,6 +103,36 @@ def test_another_database_needs_a_close_and_inherits_no_answer(sqlite_url):
     acl.connect("sqlite://")
     acl.migrate()
     assert not acl.check("user:ann", "show", "post:1")
+
+
+@pytest.mark.parametrize("wrap", [lambda maker: maker, scoped_session, lambda maker: maker()])
+def test_tracking_resumes_when_a_lifespan_connects_again(engine, wrap):
+    acl, sessions = ACL(policy=POLICY), wrap(sessionmaker(engine))
+    acl.bind(Post, "post")
+    acl.track(sessions)
+    Base.metadata.create_all(engine)
+    acl.connect(engine)
+    filled(acl)
+    acl.close()
+    acl.connect(engine)
+    with closing(acl), sessions if isinstance(sessions, Session) else sessions() as session:
+        session.execute(text("INSERT INTO post VALUES (1)"))
+        session.delete(session.get(Post, 1))
+        session.commit()
+        assert acl.check("user:ann", "show", "post:1").reason == "unknown"
+
+
+def test_acting_as_takes_a_users_row(engine):
+    Base.metadata.create_all(engine)
+    with Session(engine) as session, closing(filled(ACL(engine, POLICY))) as acl:
+        acl.bind_users(Person)
+        session.add_all([ann := Person(id="ann"), bob := Person(id="bob")])
+        session.commit()
+        client, ran = serve("flask", acl, caller=None)
+        for user, status in ((ann, 200), (bob, 403)):
+            with acting_as(client.application, user):
+                assert client.get("/posts/1").status_code == status
+    assert [principal.user for principal in ran] == ["user:ann"]
 
 
 def test_an_async_engine_that_comes_late_opens_no_flask_route(sqlite_url):
