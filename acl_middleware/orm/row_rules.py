@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import dis
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, time
-from itertools import pairwise
 from typing import Any, Final, NoReturn
 
 from sqlalchemy import (
@@ -37,6 +36,7 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.orm.keys import KeyType, kind_of
 from acl_middleware.orm.mappers import is_relationship, key_attributes, only_equates_columns, unique_attributes
+from acl_middleware.orm.python_logic import has_python_logic
 from acl_middleware.orm.users import Users
 from acl_middleware.policy.model import Role
 
@@ -111,6 +111,7 @@ class RuleBuilder:
             clause = case((not_(clause), literal_column("0")), else_=literal_column("1")) == literal_column("1")
         query = self._keys.where(clause)
         _check_joins(role, query, self._keys)
+        _check_nesting(role, clause, self._mapper)
         return RowRule(role, text, query, self._flat(clause), None)
 
     def groups(self, function: Callable[[Any], Any]) -> Select[Any]:
@@ -167,11 +168,13 @@ class RuleBuilder:
             _refuse(role, f"names {rule}, which leads to {prop.mapper.class_.__name__} and not to the users' model")
         if not users and (rule is self._parent or len(prop.mapper.primary_key) > 1):
             raise NeedsUsers(f"{rule} must lead to the users' model. Name that with acl.bind_users.")
-        target = users.mapper if users and users.mapper.isa(prop.mapper) else prop.mapper
+        named = rule.comparator.entity.mapper  # which `of_type` may have narrowed
+        target = users.mapper if users and users.mapper.isa(named) else named
         name = users.attribute if users else key_attributes(target)[0]
         holder, pairs = target.columns[name], prop.local_remote_pairs
         by_key = len(pairs) == 1 and pairs[0][1] is holder and only_equates_columns(prop.primaryjoin)
-        if prop.direction is MANYTOONE and by_key and not target.inherits:
+        whole = rule is getattr(rule.class_, rule.key)  # and not narrowed by `and_`
+        if prop.direction is MANYTOONE and by_key and whole and not target.inherits:
             return self._column(role, pairs[0][0], str(rule))
         user = aliased(target, name=_USER, flat=True)
         query = self._keys.join(rule.of_type(user)).where(getattr(user, name) == UserId())
@@ -221,19 +224,16 @@ class RuleBuilder:
 
 
 def _called(subject: Role | str, function: Callable[..., Any], *entities: Any) -> Any:
-    if _has_and_or(function):
-        _refuse(subject, "has a function with Python's `and` or `or`, which drops one side. Write (a) & (b), or |")
+    if has_python_logic(function):
+        _refuse(
+            subject,
+            "has a function with Python's `and`, `or`, `not`, `if`, `is` or `in`, which drops one side. "
+            "Write (a) & (b), |, ~, is_() or in_()",
+        )
     try:
         return function(*entities)
     except ArgumentError as error:
         _refuse(subject, f"has a function that makes no SQL. `user` is no instance, so compare user.id ({error})")
-
-
-def _has_and_or(function: Callable[..., Any]) -> bool:
-    """SQLAlchemy raises nothing for `a == b and c`, and gives `a == b`. Only the function's code shows the loss."""
-    steps = dis.get_instructions(function.__code__) if hasattr(function, "__code__") else ()
-    names = (step.opname for step in steps if step.opname not in ("TO_BOOL", "EXTENDED_ARG"))
-    return any(a.endswith("_OR_POP") or (a == "COPY" and b.startswith("POP_JUMP_IF")) for a, b in pairwise(names))
 
 
 def _check_joins(role: Role, query: Select[Any], bare: Select[Any]) -> None:
@@ -261,6 +261,21 @@ def _check_correlation(subject: Role | str, query: Select[Any], bare: Select[Any
     if _sql(query).count(f" AS {alias}") > _sql(bare).count(f" AS {alias}"):
         word = alias.removeprefix("acl_")
         _refuse(subject, f"has a subquery in which the {word} would mean any {word}. Add .correlate({word}) to it")
+
+
+def _check_nesting(role: Role, clause: ColumnElement[bool], mapper: Mapper[Any]) -> None:
+    """The same for a clause, whose row has no alias: a subquery must read alike one level down and two."""
+    one: Any = select(literal_column("1"))
+    top = one.select_from(mapper.persist_selectable)
+    for inner in {inner for outer in _subqueries(clause) for inner in _subqueries(outer)}:
+        near, far = _sql(top.where(inner.exists())), _sql(top.where(one.where(inner.exists()).exists()))
+        if any(far.count(table.description) > near.count(table.description) for table in mapper.tables):
+            name = mapper.class_.__name__
+            _refuse(role, f"has a subquery in which {name} would mean any {name}. Add .correlate({name}) to it")
+
+
+def _subqueries(element: Any) -> Iterator[Select[Any]]:
+    return (part for part in visitors.iterate(element) if isinstance(part, Select) and part is not element)
 
 
 def _id_type(subject: Role | str, holders: Any, users: Users | None) -> KeyType:
@@ -303,6 +318,8 @@ def _boolean(role: Role, rule: Any) -> ColumnElement[bool]:
     clause = _element(rule)
     if not isinstance(clause, ColumnElement) or not _is_boolean(clause):
         _refuse(role, f"has {quoted(rule)} where a boolean SQL clause is needed")
+    if any(isinstance(part, TextClause) and re.search(r"(?i)\bor\b", part.text) for part in visitors.iterate(clause)):
+        _refuse(role, "has an OR in text(), which gets no brackets and would undo the conditions beside it. Write |")
     return clause
 
 

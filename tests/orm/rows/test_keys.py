@@ -232,11 +232,14 @@ def test_a_foreign_key_to_one_kind_of_user(make_site):
         __tablename__ = "posts"
         id: Mapped[int] = mapped_column(primary_key=True)
         writer_id: Mapped[int] = mapped_column(ForeignKey("writers.id"))
-        writer: Mapped[Writer] = relationship()
+        writer: Mapped[Writer] = relationship(foreign_keys=writer_id)
+        judge_id: Mapped[int] = mapped_column(ForeignKey("users.id"), default=2)
+        judge: Mapped[User] = relationship(foreign_keys=judge_id)
 
-    site = make_site(Base.metadata, [Post(id=1, writer=Writer(id=1)), User(id=2)])
+    site = make_site(Base.metadata, [User(id=2)], [Post(id=1, writer=Writer(id=1))])
     site.acl.bind_users(User)
-    site.acl.bind(Post, "post", live=True, roles={"author": Post.writer_id, "reader": Post.writer})
+    readers = [Post.writer, Post.judge.of_type(Writer)]
+    site.acl.bind(Post, "post", live=True, roles={"author": Post.writer_id, "reader": readers})
     assert (site.allowed(ANN, "edit", Post), site.allowed(BOB, "show", Post)) == ([1], [])
 
 

@@ -1,9 +1,10 @@
 """Bindings that are refused."""
 
 from datetime import datetime
+from functools import partial
 
 import pytest
-from sqlalchemy import ForeignKey, select
+from sqlalchemy import ForeignKey, exists, select, text
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from acl_middleware import ACL, InvalidInputError
@@ -13,6 +14,12 @@ from tests.orm.rows.blog import ANN, POLICY, Org, Post, Seat, Team, User
 @pytest.fixture
 def acl():
     return ACL(policy=POLICY)
+
+
+def staff_see_all(user, post):
+    if user.id == 1:
+        return post.author_id != user.id
+    return post.author_id == user.id
 
 
 def seats_of(user):
@@ -31,10 +38,16 @@ def seats_of(user):
         ({"superuser": Post.published}, "root role"),
         ({"superuser": [Post.author_id, Post.id > 0]}, "root role"),
         ({"reader": lambda user, post: post.published}, "does not use `user`"),
-        ({"reader": lambda user, post: user is not None}, "boolean SQL clause"),
+        ({"reader": lambda user, post: user.id}, "boolean SQL clause"),
         ({"reader": lambda user, post: post.author == user}, r"user\.id"),
         ({"reader": lambda user, post: post.author_id == user.id and post.published}, "drops one side"),
         ({"reader": lambda user, post: post.published or post.author_id == user.id}, "drops one side"),
+        ({"reader": staff_see_all}, "drops one side"),
+        ({"reader": partial(staff_see_all)}, "drops one side"),
+        ({"reader": lambda user, post: (post.author_id == user.id) & (post.due is not None)}, "drops one side"),
+        ({"reader": lambda user, post: (post.author_id == user.id) & (post.title not in ("a",))}, "drops one side"),
+        ({"reader": (Post.id == 1) & text("1 = 1 or 1 = 0")}, "OR in text"),
+        ({"reader": Post.team.has(exists().where(Seat.user_id == Post.author_id))}, r"correlate\(Post\)"),
         ({"trashed": lambda user, post: post.author_id != user.id}, "signing out"),
         ({"author": Post.team_id}, "leads to teams"),
         ({"author": Post.team}, "leads to Team"),

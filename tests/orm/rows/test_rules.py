@@ -84,6 +84,9 @@ def test_clauses(make_site, site, database_url):
         (Post.team.has(Team.slug.in_(["red", "it's :x"])), [1]),
         (Post.team_id.in_(select(Post.team_id).where(Post.published)), [2, 3]),
         (exists().where(other.team_id == Post.team_id, other.id > Post.id), [2]),
+        (Post.team.has(exists().where(members.c.user_id == Post.author_id).correlate(Post)), [2]),
+        (Post.team.has(Team.posts.any(Post.published)), [2, 3]),
+        (Post.team.has(Team.members.any(User.id != Post.author_id)), [1]),
         ([Post.published, Post.id == 1], [1, 2]),
     ]:
         each = make_site(Post.metadata)
@@ -92,10 +95,23 @@ def test_clauses(make_site, site, database_url):
         each.acl.close()
 
 
+def written(published):
+    def rule(user, post):
+        own = post.author_id == user.id
+        if published:  # a branch on neither `user` nor the row
+            return own & post.published
+        return own
+
+    return rule
+
+
 @pytest.mark.parametrize(
     ("rule", "expected"),
     [
         (Post.author, [2]),
+        (Post.author.and_(User.name == "bob"), [2]),
+        (Post.author.and_(User.is_superuser), []),
+        (written(published=True), [2]),
         (lambda user, post: post.author_id != user.id, [1, 3]),
         (lambda user, post: post.author.has(User.id == user.id), [2]),
         (lambda user, post: post.team.has(Team.members.any(User.id == user.id)), [1]),
