@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from sqlalchemy import ColumnElement, and_, func, select
 
@@ -21,15 +22,21 @@ from acl_middleware.store.writing.tree import Stored
 from acl_middleware.store.writing.writer import Writer
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SyncReport:
     """How many objects `sync` had to change. Truthy if any. The history names each one."""
 
     added: int
+    """Objects added for rows that had none."""
     moved: int
+    """Objects whose row names another parent."""
     removed: int
-    missing_users: list[str] = field(default_factory=list, compare=False)
-    """The stored users who have no row in the users' model. They are removed only if that was asked."""
+    """Objects whose row is gone."""
+
+    @cached_property  # not a field, so that astuple and asdict give the three counts
+    def missing_users(self) -> list[str]:
+        """The users that the store names and that have no row. They are removed only with `remove_users=True`."""
+        return []
 
     def __bool__(self) -> bool:
         return bool(self.added or self.moved or self.removed)
@@ -115,7 +122,9 @@ class Syncer:
         missing = self._missing_users(bindings.users) if bindings.users else []
         for party in missing if remove_users else ():
             self._writer.remove_party(party)
-        return SyncReport(self._added, self._moved, self._removed, missing)
+        report = SyncReport(self._added, self._moved, self._removed)
+        report.missing_users.extend(missing)
+        return report
 
     def _detach(self, binding: Binding) -> None:
         """For a model that was tracked before it was made live: its objects no longer have a stored parent."""
