@@ -88,7 +88,8 @@ def _explanation(error: BaseException) -> str:
         return f"The ACL tables are missing ({cause}). {MIGRATE}"
     statement = getattr(error, "statement", None)  # which may be one on the application's own tables
     if code in _MISSING_COLUMN and (statement is None or "acl_state" in statement):
-        return f"The ACL tables do not fit this version of acl-middleware ({cause}). {MIGRATE}"
+        hint = "If the column is one of a bound model, migrate the application's own tables."
+        return f"The ACL tables do not fit this version of acl-middleware ({cause}). {MIGRATE} {hint}"
     if code in _FORBIDDEN:
         return (
             f"The database role lacks a right ({cause}). It needs SELECT, INSERT, UPDATE and DELETE on the acl_ "

@@ -108,7 +108,7 @@ class Query(NamedTuple):
 
 
 class Statement:
-    """Builds the one statement from parts."""
+    """Builds the one statement from parts. Its names begin with `acl_`, or they could hide an application's table."""
 
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
@@ -136,16 +136,16 @@ class Statement:
         """`:objects` and their ancestors, without the entries of those in `:skipped`."""
         follow = self.dialect.follow
         self.ctes.append(
-            f"n(id) AS (SELECT DISTINCT l.ancestor_id FROM ({self.unpacked('objects')}) t "
+            f"acl_nodes(id) AS (SELECT DISTINCT l.ancestor_id FROM ({self.unpacked('objects')}) t "
             f"{follow('acl_objects', 'o', 'o.name = t.value')} {follow('acl_lineage', 'l', 'l.object_id = o.id')})"
         )
-        named = f"n {follow('acl_objects', 'o', 'o.id = n.id')}"
+        named = f"acl_nodes n {follow('acl_objects', 'o', 'o.id = n.id')}"
         self.rows(OBJECT, ["o.name"], ["o.id", "o.parent_id", flag("o.inherit")], named)
-        source = "n"
+        source = "acl_nodes"
         if skipping:
             skipped = self.unpacked("skipped")
-            self.ctes.append(f"w(id) AS (SELECT DISTINCT o.id FROM {named} WHERE o.name NOT IN ({skipped}))")
-            source = "w"
+            self.ctes.append(f"acl_read(id) AS (SELECT DISTINCT o.id FROM {named} WHERE o.name NOT IN ({skipped}))")
+            source = "acl_read"
 
         def attached(table: str) -> str:
             return f"{source} {follow(table, 'x', f'x.object_id = {source}.id')}"
@@ -162,11 +162,13 @@ class Statement:
             return f"{parties} {self.dialect.follow(table, 'x', f'x.party = {parties}.party')}"
 
         start = self.unpacked("parties")
-        self.ctes.append(f"p(party) AS ({start} UNION SELECT x.group_name FROM {of('p', 'acl_members')})")
-        self.ctes.append(f"q(party) AS (SELECT party FROM p UNION SELECT x.role FROM {of('p', 'acl_assignments')})")
-        self.rows(MEMBER, ["x.party", "x.group_name"], ["x.expires"], of("p", "acl_members"))
-        self.rows(PARTY, ["party"], [], "q")
-        self.rows(ACTION, ["x.party", "x.action"], ["x.expires", flag("x.denied")], of("q", "acl_action_grants"))
+        self.ctes.append(f"acl_p(party) AS ({start} UNION SELECT x.group_name FROM {of('acl_p', 'acl_members')})")
+        self.ctes.append(
+            f"acl_q(party) AS (SELECT party FROM acl_p UNION SELECT x.role FROM {of('acl_p', 'acl_assignments')})"
+        )
+        self.rows(MEMBER, ["x.party", "x.group_name"], ["x.expires"], of("acl_p", "acl_members"))
+        self.rows(PARTY, ["party"], [], "acl_q")
+        self.rows(ACTION, ["x.party", "x.action"], ["x.expires", flag("x.denied")], of("acl_q", "acl_action_grants"))
 
     def finish(self) -> Query:
         dialect = self.dialect

@@ -70,14 +70,18 @@ def _statement(dialect: Dialect, everybody: bool) -> Query:
         holding = ("acl_grants", "acl_action_grants", "acl_members", "acl_assignments")
         named += [f"SELECT DISTINCT party FROM {table}" for table in holding]
         named.append("SELECT DISTINCT creator FROM acl_objects WHERE creator IS NOT NULL")
-        statement.ctes.append(f"d(party) AS ({' UNION '.join(named)})")
+        statement.ctes.append(f"acl_all(party) AS ({' UNION '.join(named)})")
         memberships = "acl_members x"
     else:
         attached = (dialect.follow(table, "x", "x.object_id = n.id") for table in ("acl_grants", "acl_assignments"))
-        named += [f"SELECT x.party FROM {source}" for source in (entries, *(f"n {join}" for join in attached))]
-        memberships = f"d {dialect.follow('acl_members', 'x', 'x.group_name = d.party')}"
-        statement.ctes.append(f"r(party) AS ({' UNION '.join(named)})")
-        statement.ctes.append(f"d(party) AS (SELECT party FROM r UNION SELECT x.party FROM {memberships})")
+        named += [
+            f"SELECT x.party FROM {source}" for source in (entries, *(f"acl_nodes n {join}" for join in attached))
+        ]
+        memberships = f"acl_all d {dialect.follow('acl_members', 'x', 'x.group_name = d.party')}"
+        statement.ctes.append(f"acl_named(party) AS ({' UNION '.join(named)})")
+        statement.ctes.append(
+            f"acl_all(party) AS (SELECT party FROM acl_named UNION SELECT x.party FROM {memberships})"
+        )
     statement.rows(MEMBER, ["x.party", "x.group_name"], ["x.expires"], memberships)
-    statement.rows(PARTY, ["party"], [], "d")
+    statement.rows(PARTY, ["party"], [], "acl_all")
     return statement.finish()
