@@ -181,7 +181,7 @@ class Checker:
                 found[facts.target] = replace(facts, lineage=(), note=note, decisions={}) if note else facts
         return [found[target] for target in targets]
 
-    def action_on(self, action: str, target: str, *, named: bool = True) -> Action:
+    def action_on(self, action: str, target: str, named: bool = True) -> Action:
         key = self._controller_of(target), action  # which also refuses a malformed name
         if type(action) is not str or (found := self._actions.get(key)) is None:
             found = self._actions[key] = self.policy.action(action, key[0])
@@ -196,8 +196,9 @@ class Checker:
         return decision if isinstance(decision, Decision) else await decision
 
     def ask(self, runner: Runner, user: object, action: str, obj: object, options: Options | None) -> Soon[Decision]:
-        claim, target = self.claim(user), obj if type(obj) is str else SITE if obj is None else self.object_name(obj)
-        asked = self.action_on(action, target, named=obj is not None)
+        claim = _known_user(user) if type(user) is str else self.claim(user)
+        target = obj if type(obj) is str else SITE if obj is None else self.object_name(obj)
+        asked = self.action_on(action, target, obj is not None)
         if options is not None:
             checked_options(options)
         found = self._look(runner, claim, (target,))

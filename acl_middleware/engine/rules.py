@@ -123,11 +123,12 @@ def entries_held(facts: Facts, parties: Set[str]) -> tuple[list[Entry], list[Ent
         if node.entries and not node.entries.keys().isdisjoint(parties):
             for party in sorted(node.entries.keys() & parties):
                 entries = (*entries, *node.entries[party])
-        for entry in entries:
-            if entry.denied:
-                denies.append(entry)
-            elif in_reach or node.name == ROOT:
-                grants.append(entry)
+        if entries:
+            for entry in entries:
+                if entry.denied:
+                    denies.append(entry)
+                elif in_reach or node.name == ROOT:
+                    grants.append(entry)
         if not node.inherit:
             in_reach = False
     return grants, denies

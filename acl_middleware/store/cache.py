@@ -36,7 +36,7 @@ from acl_middleware.limits import TREE_DEPTH
 from acl_middleware.policy.model import Policy
 from acl_middleware.policy.permissions import Permissions
 from acl_middleware.store import instants, snapshots
-from acl_middleware.store.memory import Memory
+from acl_middleware.store.memory import HeldFacts, Memory
 from acl_middleware.store.snapshots import CachedCaller, CachedNode, Snapshot
 
 _NO_LOG: Final = 2**62
@@ -269,7 +269,8 @@ class Cache:
                 caller, node, permissions = held.callers.get(claim), held.nodes.get(target), self._permissions
                 if not (caller and node and permissions and (lineage := _lineage(node, held.nodes, held.nodes))):
                     return None
-                held.keep_facts(claim, facts := Facts(self._policy, permissions, caller, target, lineage, "", {}))
+                facts = HeldFacts(self._policy, permissions, caller, target, lineage, "", {})
+                held.keep_facts(claim, facts)
             found.append(facts)
         return found
 

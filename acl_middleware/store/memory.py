@@ -24,10 +24,9 @@ _HEAVY_COUNT: Final = 64
 
 
 @dataclass(slots=True)
-class _Assembled:
-    facts: Facts
-    losses: int
-    """`Memory.losses` when all that it rests on was last seen to be held."""
+class HeldFacts(Facts):
+    losses: int = -1
+    """`Memory.losses` when all that they rest on was last seen to be held."""
 
 
 class _Budget(LRUCache[Key, Held]):
@@ -52,7 +51,7 @@ class Memory:
         # Looked up in plain dicts, several times faster than in the LRU, which only picks what to evict.
         self.nodes: dict[str, CachedNode] = {}
         self.callers: dict[Claim, CachedCaller] = {}
-        self.assembled: dict[tuple[Claim, str], _Assembled] = {}
+        self.assembled: dict[tuple[Claim, str], HeldFacts] = {}
         self.losses = 0
         """Rises after anything has stopped being held."""
         self.heavy: dict[str, None] = {}
@@ -70,17 +69,18 @@ class Memory:
         if (found := self.assembled.get((claim, target))) is None:
             return None
         if found.losses != self.losses:
-            parts: Any = found.facts.caller, *found.facts.lineage
+            parts: Any = found.caller, *found.lineage
             if not all(part.held for part in parts):
                 return None
             found.losses = self.losses
-        return found.facts
+        return found
 
-    def keep_facts(self, claim: Claim, facts: Facts) -> None:
+    def keep_facts(self, claim: Claim, facts: HeldFacts) -> None:
         """For facts that were just put together from what is held."""
         if len(self.assembled) >= self._size // 8:
             self.assembled.clear()
-        self.assembled[claim, facts.target] = _Assembled(facts, self.losses)
+        facts.losses = self.losses
+        self.assembled[claim, facts.target] = facts
 
     def keep_nodes(self, nodes: Iterable[CachedNode]) -> None:
         for node in nodes:
