@@ -38,6 +38,7 @@ PARTS = (
     "writers",
     "loops",
     "beside-writes",
+    "memory",
     "scale",
     "growth",
     "rows",
@@ -52,7 +53,7 @@ def main() -> None:
     parser.add_argument("--postgresql", metavar="URL", help="a server on which to make scratch databases")
     parser.add_argument("--no-sqlite", action="store_true", help="measure on PostgreSQL alone")
     choice = parser.add_mutually_exclusive_group()
-    choice.add_argument("--headline", action="store_true", help="only the main measures, in under five minutes")
+    choice.add_argument("--headline", action="store_true", help="only the main measures")
     choice.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the measures to take")
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the checks on SQLite into this image")
     options = parser.parse_args()
@@ -112,6 +113,8 @@ def measure(server: str | None, parts: Collection[str], options: argparse.Namesp
             show(starlette_requests.measure(url, workload))
         if "beside-writes" in parts:
             show(beside_writes.measure(url, workload))
+        if "memory" in parts:
+            show(scale.measure_memory(url, workload))
         if "scale" in parts:
             show(scale.measure(url, workload, stack.enter_context(new_database())))
 

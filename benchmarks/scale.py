@@ -1,4 +1,4 @@
-"""Ten times the data: checks, start-up and a worker's memory."""
+"""What grows with the data: checks and start-up on ten times as much, and a worker's memory."""
 
 import gc
 import multiprocessing
@@ -28,9 +28,13 @@ def measure(url: str, workload: Workload, large_url: str) -> Iterator[Result]:
     taken = in_turns(trials)
     for name in (checks.REPEATED, checks.NEW, checks.UNCACHED, START):
         yield Result(f"size L: {name}", taken[f"L {name}"], "size M", taken[f"M {name}"])
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        peak = pool.apply(_fill_caches, (large_url, large.count, len(large.users)))
-    yield Result("size L: a worker's caches at their peak", peak / 1e6, "limit", 100, unit="MB")
+
+
+def measure_memory(url: str, workload: Workload) -> Iterator[Result]:
+    fill = partial(_fill_caches, url, workload.count, len(workload.users))
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
+        usual, small = pool.map(fill, (200_000, 20_000))
+    yield Result("a worker's caches at their peak", usual / 1e6, "with cache_size=20_000", small / 1e6, unit="MB")
 
 
 def _start(url: str) -> float:
@@ -40,10 +44,10 @@ def _start(url: str) -> float:
         return perf_counter() - start
 
 
-def _fill_caches(url: str, objects: int, users: int) -> int:
-    """The most bytes allocated while asking about far more objects and users than the caches hold."""
+def _fill_caches(url: str, objects: int, users: int, cache_size: int) -> int:
+    """The most bytes allocated while asking about more objects and users than the caches hold."""
     rng = random.Random(1)
-    acl = ACL(url, ours.POLICY)
+    acl = ACL(url, ours.POLICY, cache_size=cache_size)
     acl.check("user:u1", "read", "doc:1")
     gc.collect()
     tracemalloc.start()
