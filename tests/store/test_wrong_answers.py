@@ -19,7 +19,7 @@ def acl(shelf):
 
 def tamper(monkeypatch, change):
     fetch = Database.fetch
-    monkeypatch.setattr(Database, "fetch", lambda *call: change(fetch(*call)))
+    monkeypatch.setattr(Database, "fetch", lambda *call, **more: change(fetch(*call, **more)))
 
 
 def answer_with_the_first(monkeypatch):
