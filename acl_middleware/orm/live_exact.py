@@ -119,6 +119,9 @@ class LiveExactSql(RulesSql):
     def _uncut(self, rows: Sequence[Row]) -> str:
         return all_of(f"COALESCE(acl_s{n}.inherit, TRUE)" for n, path in enumerate(self._levels) if path[-1] in rows)
 
+    def _is_declared(self) -> str:
+        return f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
+
     def _reaches(self) -> str:
         live = " ".join(f"WHEN {n} THEN {self._uncut(path[:-1])}" for n, path in enumerate(self._levels))
         stored = f"acl_l.reaches AND {self._uncut([path[-1] for path in self._levels])}"

@@ -19,7 +19,7 @@ from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm.live_exact import LiveExactSql
 from acl_middleware.orm.row_lists import Path, all_of, any_of
 from acl_middleware.orm.row_sql import Row
-from acl_middleware.store.listing.rules_sql import NOWHERE, UNKNOWN, any_row, is_role
+from acl_middleware.store.listing.rules_sql import NOWHERE, UNKNOWN, any_row
 from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
 
 # The bits of the number. Two more follow for the caller, and for each role: "is enough", and "is enough under SITE".
@@ -198,9 +198,6 @@ class LiveRulesSql(LiveExactSql):
             return " AND ".join(any_row(f"({parties}) AND extent >= {extent} AND {need} >= {extent}") for need in needs)
 
         return f"CASE WHEN {met(2)} THEN {3 * bit} WHEN {met(1)} THEN {2 * bit} ELSE 0 END"
-
-    def _is_declared(self) -> str:
-        return f"(NOT {is_role('acl_h.party')} OR {self._is_among(list(self._policy.roles))})"
 
     def _bit_of(self, role: str | None) -> int:
         return _CALLER << 2 * (0 if role is None else 1 + self._row_roles.index(role))

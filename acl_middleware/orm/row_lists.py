@@ -90,7 +90,8 @@ class RowLists:
         """Whether the key of the last row of a path is one of a few."""
         if len(path) > 1:
             own, theirs = self.sql.references(path[-2], path[-1])
-            if theirs == self.sql.keys(path[-1]):  # the foreign key is that key
+            # A foreign key can stand in for the key, unless it is text, which may match in another case.
+            if theirs == self.sql.keys(path[-1]) and set(path[-1].binding.key.kinds) == {"int"}:
                 return self.lifted(path[:-1], self.among(own, query, indexed=indexed), few=True, indexed=indexed)
         return self.lifted(path, self.among(self.sql.keys(path[-1]), query, indexed=indexed), few=True, indexed=indexed)
 

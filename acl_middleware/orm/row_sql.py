@@ -157,7 +157,8 @@ class RowSql:
 
     def is_parent(self, row: Row, parent: Row) -> str:
         own, theirs = self.references(row, parent)
-        return " AND ".join([*map("{} = {}".format, theirs, own), *self.is_of_kind(parent)])
+        # SQLite compares by the collation on the left, and lists say `own IN (theirs)`.
+        return " AND ".join([*map("{} = {}".format, own, theirs), *self.is_of_kind(parent)])
 
     def names_no_parent(self, row: Row) -> str:
         return f"({' OR '.join(f'{own} IS NULL' for own in self.references(row, row.parents[0])[0])})"
