@@ -180,6 +180,8 @@ def test_flask_wtf_and_the_admin_pages(site, csrf_first):
     if not csrf_first:
         CSRFProtect(site.app)
 
+    with site.app.app_context():
+        acl.add_member("group:guests", member="user:bob")  # or the page would ask whether the name is a typo
     address = "/acl/party?name=group:staff"
     token = re.search(r'name="token" value="(.*?)"', site.client.get(address).text)[1]
 
