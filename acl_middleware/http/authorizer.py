@@ -88,10 +88,14 @@ class Authorizer:
 
     def _named(self, pattern: Pattern, parameters: Parameters) -> str:
         name = _object(parameters.fill(pattern))
-        if all(isinstance(piece, str) or piece.source == "path" for piece in pattern):
+        sources = {piece.source for piece in pattern if not isinstance(piece, str)}
+        binding = self._checker.bindings.for_object(name) if sources else None
+        if binding is None or (sources == {"path"} and not binding.key.converts):
             return name  # The route has converted its parameters.
         controller, _, key = name.partition(":")
-        return f"{controller}:{self._checker.bindings.spell_key(controller, key)}"
+        if not (key := binding.key.respell(key)):
+            raise Unreadable("The key of the requested object is malformed.")
+        return _object(f"{controller}:{key}")
 
     async def _resolve(self, runner: Runner, name: str, parameters: Parameters, incoming: Incoming) -> Any:
         resolvers = self._checker.resolvers

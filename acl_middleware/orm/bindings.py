@@ -220,10 +220,6 @@ class Bindings:
     def covers(self, name: str) -> bool:
         return self.for_object(name) is not None
 
-    def spell_key(self, controller: str, text: str) -> str:
-        binding = self._by_controller.get(controller)
-        return binding.key.respell(text) if binding else text
-
     def unique_column(self, controller: str, name: str) -> tuple[Binding, QueryableAttribute[Any]]:
         """For a route's `by`."""
         if (binding := self._by_controller.get(controller)) is None:

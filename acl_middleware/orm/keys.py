@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Final, Literal, TypeGuard
 from uuid import UUID
 
@@ -22,6 +23,7 @@ from acl_middleware.names import quoted
 Kind = Literal["int", "uuid", "text"]
 
 _PART = re.compile(r"((?:[^\\,]|\\[\\,])*)(,|\Z)", re.DOTALL)
+_PLAIN_INT = re.compile(r"0|-?[1-9][0-9]{0,200}")
 _LOOSE = {
     "int": re.compile(r"[+-]?[0-9]{1,200}"),
     "uuid": re.compile(r"[0-9a-fA-F]{8}(-?)(?:[0-9a-fA-F]{4}\1){3}[0-9a-fA-F]{12}"),
@@ -32,7 +34,7 @@ _PROBE: Final = UUID("0123abcd-0123-4bcd-8123-0123456789ab")
 _ANY_DIALECT: Final = DefaultDialect()
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class KeyType:
     kinds: tuple[Kind, ...]
     types: tuple[TypeEngine[Any], ...]
@@ -61,22 +63,38 @@ class KeyType:
         type_ = self.types[position]
         return BigInteger() if self.kinds[position] == "int" and not _converts(type_) else type_
 
+    @cached_property
+    def converts(self) -> bool:
+        """Whether a `TypeDecorator` makes the application's value differ from the stored one, as `T7` from 7."""
+        return any(kind != "uuid" and _converts(type_) for kind, type_ in zip(self.kinds, self.types, strict=True))
+
     def respell(self, key: str) -> str:
-        """A key as a client may send it (`+7`, `007`, a UUID in capitals), in its one spelling if it has one."""
+        """A key as a client may send it (`+7`, `007`, a UUID in capitals), in its one spelling if it has one.
+
+        A client sends the application's value, which the handler's query converts. Empty if that would fail.
+        """
+        if self.converts:
+            pairs = zip(self.kinds, self._parts(key), strict=False)
+            try:
+                return self.spell([int(p) if kind == "int" and _PLAIN_INT.fullmatch(p) else p for kind, p in pairs])
+            except InvalidInputError:
+                return ""
         if self.kinds == ("text",) or len(self.kinds) > 1 or not _LOOSE[self.kinds[0]].fullmatch(key):
             return key
         return str(int(key) if self.kinds == ("int",) else UUID(key))
 
     def read(self, key: str) -> tuple[Any, ...] | None:
         """The values that are spelled exactly so, if any are."""
-        parts = [key]
-        if len(self.kinds) > 1:
-            parts = [re.sub(r"\\(.)", r"\1", match[1]) for match in _PART.finditer(key)][: len(self.kinds)]
         try:
-            values = tuple(map(_read, self.kinds, self.types, parts))
+            values = tuple(map(_read, self.kinds, self.types, self._parts(key)))
             return values if self.spell(values) == key else None
         except (TypeError, ValueError):
             return None
+
+    def _parts(self, key: str) -> list[str]:
+        if len(self.kinds) == 1:
+            return [key]
+        return [re.sub(r"\\(.)", r"\1", match[1]) for match in _PART.finditer(key)][: len(self.kinds)]
 
 
 def kind_of(type_: TypeEngine[Any]) -> Kind | None:

@@ -59,7 +59,7 @@ class RowLoader:
         """As the database compares the column, since that is how the handler will find the row."""
         binding, attribute = self._bindings.unique_column(controller, column)
         key = KeyType.of([attribute.property.columns[0]])
-        if (values := key.read(key.respell(text))) is None or key_problem(text):
+        if key_problem(text) or not (spelled := key.respell(text)) or (values := key.read(spelled)) is None:
             return None
         model, kinds = binding.mapper.class_, self._bindings.under(binding.mapper)
         value = literal(values[0], key.parameter_type())

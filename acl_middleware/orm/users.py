@@ -79,8 +79,8 @@ class Users:
 
 
 def is_signed_out(user: object) -> bool:
-    """As Flask-Login and Starlette say it."""
-    return getattr(user, "is_authenticated", None) is False
+    """As Flask-Login and Starlette say it. `UserMixin` answers with `is_active`, which may be NULL or 0."""
+    return not getattr(user, "is_authenticated", True)
 
 
 def listed_rules(roles: object, policy: Policy) -> Rules:

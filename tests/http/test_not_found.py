@@ -3,7 +3,7 @@
 import uuid
 
 import pytest
-from sqlalchemy import String, create_engine
+from sqlalchemy import Integer, String, TypeDecorator, create_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
 from acl_middleware import ACL, PolicyError
@@ -28,6 +28,25 @@ class Doc(Base):
 class Folder(Base):
     __tablename__ = "folders"
     id: Mapped[uuid.UUID] = mapped_column(primary_key=True)
+
+
+class Disguised(TypeDecorator):
+    """The application's value is not the stored one, as with public ids."""
+
+    impl, cache_ok = Integer, True
+
+    def process_bind_param(self, value, dialect):
+        return value - 1000
+
+    def process_result_value(self, value, dialect):
+        return value + 1000
+
+
+class Lowered(TypeDecorator):
+    impl, cache_ok = String(50), True
+
+    def process_bind_param(self, value, dialect):
+        return value.lower()
 
 
 def controllers(**doc):
@@ -69,6 +88,39 @@ def test_by_with_missing_and_hide(bound, doc, forbidden):
     site = Site("flask", bound({"GET /news/{slug}": BY_SLUG}, controllers=controllers(**doc)))
     unknown, other = site.refuses("GET /news/none", "bob", 404), site.refuses("GET /news/7", "bob", forbidden)
     assert (unknown == other) == (forbidden == 404)
+
+
+@pytest.mark.parametrize(
+    ("type_", "his", "other", "allowed", "refused"),
+    [(Disguised, 2007, 1007, "2007", "1007"), (Lowered, "bob@x", "ann@x", "Bob@X", "Ann@X")],
+)
+@pytest.mark.parametrize("by", ["slug", None])
+def test_a_key_is_converted_as_the_handlers_query_converts_it(sqlite_url, by, type_, his, other, allowed, refused):
+    class Own(DeclarativeBase):
+        pass
+
+    class Page(Own):
+        __tablename__ = "pages"
+        id: Mapped[int] = mapped_column(primary_key=bool(by))
+        slug = mapped_column(type_, primary_key=not by, unique=True)
+
+    engine = create_engine(sqlite_url)
+    Own.metadata.create_all(engine)
+    rule = BY_SLUG if by else {"action": "display", "object": "doc:{slug}"}
+    routes = {"GET /news/{slug}": rule, "GET /q": {**rule, "object": "doc:{query.slug}"}}
+    acl = ACL(engine, {"controllers": CONTROLLERS, "routes": routes})
+    acl.migrate()
+    acl.bind(Page, "doc", live=True)
+    with Session(engine) as session:
+        session.add_all([page := Page(id=7, slug=his), Page(id=8, slug=other)])
+        session.commit()
+        acl.grant("user:bob", "read", page)
+    site = Site("flask", acl)
+    for start in ("GET /news/", "GET /q?slug="):
+        site.refuses(start + refused, "bob")
+        site.allows(start + allowed, "bob")
+    site.refuses("GET /news/x", "bob", 400 if type_ is Disguised and not by else 403)
+    engine.dispose()
 
 
 def test_by_a_column_that_is_not_unique_is_an_error(bound):

@@ -5,6 +5,7 @@ import threading
 from uuid import UUID
 
 import pytest
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from werkzeug.local import LocalProxy
 
 from acl_middleware.checks.principal import Identity, active_principal
@@ -183,3 +184,20 @@ def test_identify_may_return_a_proxy(kind):
     identity = LocalProxy(lambda: Identity("bob"))
     site = Site(kind, library({"GET /": "authenticated"}), identify=lambda request: identity)
     assert site.allows("GET /").principal.user == "user:bob"
+
+
+@pytest.mark.parametrize("flag", [False, None, 0])
+def test_a_user_whom_flask_login_would_turn_away_is_anonymous(kind, flag):
+    """`UserMixin.is_authenticated` returns `is_active`, which may be a nullable or an integer column."""
+
+    class Base(DeclarativeBase):
+        pass
+
+    class User(Base):
+        __tablename__ = "users"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        is_authenticated = flag
+
+    acl = library({"GET /inside": "authenticated"})
+    acl.bind_users(User)
+    Site(kind, acl, identify=lambda request: User(id=1)).refuses("GET /inside")
