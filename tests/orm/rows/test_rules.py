@@ -192,11 +192,19 @@ def test_the_filter_in_other_queries(blog, acl, database_url):
         session.expunge_all()
         teams = select(Team).options(joinedload(Team.posts), with_loader_criteria(Post, shown)).order_by(Team.id)
         assert [[post.id for post in team.posts] for team in session.scalars(teams).unique()] == [[1], [2]]
+
+
+def test_the_filter_in_an_update_and_a_delete(blog, acl, database_url):
+    def ids(query):
+        return sorted(row.id for row in session.scalars(query))
+
+    shown = acl.filter(BOB, "show", Post)
+    with blog.Session() as session:
         assert session.execute(update(Post).where(shown).values(published=True)).rowcount == 2
         assert ids(select(Post).where(acl.filter(None, "show", Post))) == [1, 2]
         assert not acl.check(None, "show", "post:1")  # which sees only what is committed
         session.execute(delete(Post).where(acl.filter(ANN, "edit", Post)))
-        assert ids(select(Post.id)) == [2]
+        assert ids(select(Post)) == [2]
 
 
 def test_explanations_name_the_rule_and_the_row(site, acl):
