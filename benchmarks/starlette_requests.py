@@ -26,8 +26,8 @@ def measure(url: str, workload: Workload) -> Iterator[Result]:
     for routes, name in ((1, "a Starlette request in a loop"), (1000, "the last of 1,000 Starlette routes")):
         paths = [*(f"/other{number}/{{id:int}}" for number in range(1, routes)), "/docs/{id:int}"]
         bare, guarded, awaiting, peer = (Starlette(routes=[Route(path, _view) for path in paths]) for _ in range(4))
-        entries = {f"GET {path}": {"action": "read", "object": "doc:{id}"} for path in paths}
-        acl = ACL(url, [ours.POLICY, {"routes": entries}])
+        rules = {f"GET {path}": {"action": "read", "object": "doc:{id}"} for path in paths}
+        acl = ACL(url, [ours.POLICY, {"routes": rules}])
         protect(guarded, acl, identify=lambda request: request.user.username)
         protect(awaiting, acl, identify=_identify)
         peer.add_middleware(CasbinMiddleware, enforcer=in_memory.path_enforcer(small))
