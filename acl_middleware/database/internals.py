@@ -17,6 +17,7 @@ from sqlalchemy import (
     Select,
     StatementLambdaElement,
     Update,
+    UpdateBase,
     literal_column,
     select,
 )
@@ -150,9 +151,10 @@ def _compile_written(element: _Written, compiler: SQLCompiler, **_: Any) -> str:
 def hoisting(compiler: SQLCompiler) -> Callable[[str], str] | None:
     """A function that puts a query into the WITH at the head of the statement, and returns its name there.
 
-    None unless the statement is a SELECT: a driver tells a write by its first word.
+    None for a write, except on PostgreSQL: SQLite's driver tells a write by its first word.
     """
-    if not (compiler.stack and isinstance(compiler.stack[0]["selectable"], Select | CompoundSelect)):
+    kinds = (Select, CompoundSelect, *([UpdateBase] if compiler.dialect.name == "postgresql" else []))
+    if not (compiler.stack and isinstance(compiler.stack[0]["selectable"], kinds)):
         return None
 
     def hoist(sql: str) -> str:

@@ -1,7 +1,7 @@
 """What each form of rule gives, and to whom."""
 
 import pytest
-from sqlalchemy import ForeignKey, delete, event, exists, func, select, update
+from sqlalchemy import ForeignKey, delete, event, exists, func, insert, select, update
 from sqlalchemy.orm import DeclarativeBase, Mapped, aliased, joinedload, mapped_column, with_loader_criteria
 
 from acl_middleware import ROOT, SITE, Identity
@@ -205,6 +205,21 @@ def test_the_filter_in_an_update_and_a_delete(blog, acl, database_url):
         assert not acl.check(None, "show", "post:1")  # which sees only what is committed
         session.execute(delete(Post).where(acl.filter(ANN, "edit", Post)))
         assert ids(select(Post)) == [2]
+        session.execute(insert(Org).from_select(["id"], select(Post.id + 10).where(shown)))
+        assert ids(select(Org)) == [1, 2, 12]
+
+
+@pytest.mark.parametrize("database_url", ["postgresql"], indirect=True)
+def test_postgresql_does_not_compile_the_filter_to_machine_code(blog, acl, database_url):
+    shown, sent = acl.filter(BOB, "show", Post), []
+    event.listen(blog.engine, "before_cursor_execute", lambda *call: sent.append(call[2:4]))
+    with blog.engine.connect() as connection:
+        threshold = float(connection.exec_driver_sql("SHOW jit_above_cost").scalar())
+        for statement in (select(Post), select(Post).limit(5), update(Post).values(title=""), delete(Post)):
+            connection.execute(statement.where(shown))
+            sql, parameters = next(each for each in reversed(sent) if "acl_grants" in each[0])
+            [plan] = connection.exec_driver_sql(f"EXPLAIN (FORMAT JSON) {sql}", parameters).scalar()
+            assert plan["Plan"]["Total Cost"] < threshold
 
 
 def test_explanations_name_the_rule_and_the_row(site, acl):
