@@ -18,7 +18,7 @@ from acl_middleware.errors import (
 )
 from acl_middleware.http import ASGIMiddleware, Audit, Guard, WSGIMiddleware, guard
 from acl_middleware.names import ROOT, SITE
-from acl_middleware.orm.syncing import SyncReport
+from acl_middleware.orm.tracking.syncing import SyncReport
 from acl_middleware.store.history import HistoryEntry
 from acl_middleware.store.schema import ignore_acl_tables
 

@@ -26,9 +26,9 @@ from acl_middleware.engine.rules import permissions_held
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.limits import LEASE
 from acl_middleware.names import parse_party, quoted
-from acl_middleware.orm import tracking
-from acl_middleware.orm.sessions import AnySession, Staging, can_block, journal_for, plain_session
-from acl_middleware.orm.syncing import SyncReport
+from acl_middleware.orm.tracking import flushes
+from acl_middleware.orm.tracking.sessions import AnySession, Staging, can_block, journal_for, plain_session
+from acl_middleware.orm.tracking.syncing import SyncReport
 from acl_middleware.orm.users import Users
 from acl_middleware.policy import PolicySource, load_policy
 from acl_middleware.store.history import HistoryEntry, read_history
@@ -86,7 +86,7 @@ class ACL(Verbs[None]):
         """The loaded policy. Only its `warnings`, a list of texts, is public."""
         self._checker = Checker(self.policy, cache_size, timeout)
         super().__init__(self._checker.bindings)
-        tracking.listen()
+        flushes.listen()
         self._tracked: WeakSet[Any] = WeakSet()
         self._blocking = AsyncACL(self._checker, BLOCKING)  # the same coroutines, on a runner that blocks
         self.aio = AsyncACL(self._checker, self._checker.loop_runner)

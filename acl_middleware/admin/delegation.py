@@ -24,8 +24,8 @@ from acl_middleware.management.catalog import of_controller
 from acl_middleware.management.directory import current
 from acl_middleware.management.rows import find_rows
 from acl_middleware.names import AUTHENTICATED, EVERYONE, ROOT, quoted
-from acl_middleware.orm.row_facts import facts_on
-from acl_middleware.orm.row_model import RowModel
+from acl_middleware.orm.rows.facts import facts_on
+from acl_middleware.orm.rows.model import RowModel
 from acl_middleware.policy.permissions import FULL
 from acl_middleware.store import instants, snapshots
 from acl_middleware.store.history import Recorded

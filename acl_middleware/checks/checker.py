@@ -28,10 +28,10 @@ from acl_middleware.errors import InvalidInputError, PolicyError, StoreError
 from acl_middleware.names import ANONYMOUS, ANY_CONTROLLER, ROOT, SITE, parse_party, quoted
 from acl_middleware.orm import live_writes
 from acl_middleware.orm.bindings import Binding, Bindings
-from acl_middleware.orm.row_facts import RowFacts, under_live
-from acl_middleware.orm.row_model import RowModel, check_early
-from acl_middleware.orm.rows import RowLoader
-from acl_middleware.orm.trackers import Tracker
+from acl_middleware.orm.loading import RowLoader
+from acl_middleware.orm.rows.facts import RowFacts, under_live
+from acl_middleware.orm.rows.model import RowModel, check_early
+from acl_middleware.orm.tracking.trackers import Tracker
 from acl_middleware.orm.users import Users, is_signed_out
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store.store import Store

@@ -17,7 +17,7 @@ from acl_middleware.database.runners import Runner
 from acl_middleware.engine.facts import Claim
 from acl_middleware.errors import InvalidInputError, PolicyError
 from acl_middleware.names import SITE, quoted
-from acl_middleware.orm.filter import Allowed, Name
+from acl_middleware.orm.listing.filter import Allowed, Name
 from acl_middleware.orm.mappers import discriminator
 from acl_middleware.policy.model import Action, Policy
 from acl_middleware.store.snapshots import wrong_answer

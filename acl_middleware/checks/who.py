@@ -15,8 +15,8 @@ from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.errors import ACLError
 from acl_middleware.names import ANONYMOUS, AUTHENTICATED, SITE
-from acl_middleware.orm.row_facts import RowFacts, possible_holders
-from acl_middleware.orm.row_reads import Reading
+from acl_middleware.orm.rows.facts import RowFacts, possible_holders
+from acl_middleware.orm.rows.reads import Reading
 from acl_middleware.store.listing.audience import Audience
 
 

@@ -14,7 +14,7 @@ from acl_middleware.cli.output import note, say, say_json
 from acl_middleware.cli.project import Calls, Project
 from acl_middleware.limits import LEASE
 from acl_middleware.management.changes import write
-from acl_middleware.orm.syncing import Additions, Syncer, SyncReport
+from acl_middleware.orm.tracking.syncing import Additions, Syncer, SyncReport
 from acl_middleware.store.undeclared import Undeclared, read_undeclared
 from acl_middleware.store.writing.writer import Writer
 

@@ -15,9 +15,9 @@ from acl_middleware.management.ordering import natural, natural_key
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.keys import KeyType
-from acl_middleware.orm.row_model import RowModel
-from acl_middleware.orm.row_rules import RowRule
-from acl_middleware.orm.row_sql import Aliased, Row, RowSql, Verbatim
+from acl_middleware.orm.rows.model import RowModel
+from acl_middleware.orm.rows.rules import RowRule
+from acl_middleware.orm.rows.sql import Aliased, Row, RowSql, Verbatim
 from acl_middleware.orm.users import Users
 from acl_middleware.store.writing.sql import batches
 

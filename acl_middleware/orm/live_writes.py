@@ -12,7 +12,7 @@ from typing import Any, Final, NoReturn
 from acl_middleware.errors import ConflictError, UnknownObjectError
 from acl_middleware.names import ROOT, quoted
 from acl_middleware.orm.bindings import Bindings
-from acl_middleware.orm.rows import Places
+from acl_middleware.orm.loading import Places
 from acl_middleware.store.verbs import DEFAULT_PARENT
 from acl_middleware.store.writing.tree import Stored
 from acl_middleware.store.writing.writer import Writer, from_template

@@ -3,7 +3,7 @@ from sqlalchemy import select
 
 from acl_middleware import ACL, SITE, InvalidInputError
 from acl_middleware.acl import checker_of
-from acl_middleware.orm.filter import Allowed
+from acl_middleware.orm.listing.filter import Allowed
 from acl_middleware.store import tables
 from tests.store.shelf import POLICY, shelf_at
 from tests.support.databases import scratch

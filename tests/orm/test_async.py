@@ -9,7 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_ses
 from sqlalchemy.orm import sessionmaker
 
 from acl_middleware import ACL, InvalidInputError, UnknownObjectError
-from acl_middleware.orm import journal
+from acl_middleware.orm.tracking import journal
 from acl_middleware.store.verbs import Verbs
 from tests.orm.app import ANN, BOB, enforce_foreign_keys
 from tests.orm.models import POLICY, Article, Folder, Tag, bind_all

@@ -5,7 +5,7 @@ from sqlalchemy import Column, String, delete, select
 from sqlalchemy.orm import DeclarativeBase, aliased
 
 from acl_middleware import SITE, InvalidInputError
-from acl_middleware.orm import syncing
+from acl_middleware.orm.tracking import syncing
 from tests.orm.app import ANN, BOB, App
 from tests.orm.models import Cell, Event, Page, Remark, Tag, Ticket, Token
 

@@ -80,7 +80,7 @@ def test_cached_facts_are_not_mixed_with_newer_rows(blog, acl, make_site, monkey
     acl.grant(BOB, "read", "post:1")  # so that the post has stored facts to cache
     bind_blog((writer := make_site(Base.metadata)).acl)
     writer.acl.set_lease(1)
-    monkeypatch.setattr("acl_middleware.orm.journal.Journal.committed", lambda journal: None)
+    monkeypatch.setattr("acl_middleware.orm.tracking.journal.Journal.committed", lambda journal: None)
     for denied_on in ("post:1", "team:1", "root"):
         assert not any(acl.check(CY, "show", "post:1") for _ in range(2))
         for published, verb in ((True, "deny"), (False, "revoke")):

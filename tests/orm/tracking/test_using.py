@@ -6,7 +6,7 @@ from sqlalchemy.exc import IntegrityError, PendingRollbackError
 from sqlalchemy.orm import Session, sessionmaker
 
 from acl_middleware import ACL, ROOT, SITE, ConflictError, InvalidInputError, StoreError, UnknownObjectError
-from acl_middleware.orm import journal
+from acl_middleware.orm.tracking import journal
 from tests.orm.app import ANN, BOB, App
 from tests.orm.models import POLICY, Article, Comment, Folder, Tag
 

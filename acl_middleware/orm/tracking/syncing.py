@@ -13,7 +13,7 @@ from acl_middleware.errors import ConflictError
 from acl_middleware.names import ROOT, quoted
 from acl_middleware.orm import live_writes, tenants
 from acl_middleware.orm.bindings import Binding, Bindings
-from acl_middleware.orm.rows import Places, unseen_parent
+from acl_middleware.orm.loading import Places, unseen_parent
 from acl_middleware.orm.users import Users
 from acl_middleware.store.tables import ROOT_ID, action_grants, assignments, grants, members, objects
 from acl_middleware.store.verbs import DEFAULT_PARENT, Change

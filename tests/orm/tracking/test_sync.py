@@ -1,7 +1,7 @@
 import pytest
 
 from acl_middleware import ROOT, SITE, ConflictError, SyncReport
-from acl_middleware.orm import syncing
+from acl_middleware.orm.tracking import syncing
 from tests.orm.app import ANN, BOB
 from tests.orm.models import Article, Folder, Note, Tag, Video
 

@@ -15,9 +15,9 @@ from acl_middleware.database.dialects import packed
 from acl_middleware.database.internals import Deferred
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.row_model import RowModel
-from acl_middleware.orm.row_rules import RowRule
-from acl_middleware.orm.row_sql import Row, RowSql, UserRow
+from acl_middleware.orm.rows.model import RowModel
+from acl_middleware.orm.rows.rules import RowRule
+from acl_middleware.orm.rows.sql import Row, RowSql, UserRow
 from acl_middleware.store.snapshots import wrong_answer
 
 # These follow the kinds of `store.snapshots`, and have the same six columns.

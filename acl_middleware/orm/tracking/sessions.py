@@ -21,12 +21,12 @@ from sqlalchemy.util.concurrency import in_greenlet
 from acl_middleware.database import galera, internals
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
-from acl_middleware.orm import connection_users
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.filter import has_filter
-from acl_middleware.orm.journal import Journal
-from acl_middleware.orm.timeline import Staged, Unsaved
-from acl_middleware.orm.trackers import Tracker
+from acl_middleware.orm.listing.filter import has_filter
+from acl_middleware.orm.tracking import connection_users
+from acl_middleware.orm.tracking.journal import Journal
+from acl_middleware.orm.tracking.timeline import Staged, Unsaved
+from acl_middleware.orm.tracking.trackers import Tracker
 from acl_middleware.store import tables
 from acl_middleware.store.store import Store
 from acl_middleware.store.verbs import Change, Verbs

@@ -21,10 +21,10 @@ from acl_middleware.errors import InvalidInputError, StoreError
 from acl_middleware.names import quoted
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Bindings
-from acl_middleware.orm.isolation import naming_level, past_snapshot
-from acl_middleware.orm.rows import Places
-from acl_middleware.orm.syncing import Additions, Syncer
-from acl_middleware.orm.timeline import Flushed, Staged, Step, steps
+from acl_middleware.orm.loading import Places
+from acl_middleware.orm.tracking.isolation import naming_level, past_snapshot
+from acl_middleware.orm.tracking.syncing import Additions, Syncer
+from acl_middleware.orm.tracking.timeline import Flushed, Staged, Step, steps
 from acl_middleware.store.store import wait_out
 from acl_middleware.store.writing import lanes, locking
 from acl_middleware.store.writing.writer import Writer

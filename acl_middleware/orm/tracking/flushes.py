@@ -11,13 +11,14 @@ from sqlalchemy.orm import InstanceState, Session, SessionTransaction, UOWTransa
 
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
-from acl_middleware.orm import bulk, sessions, tenants
+from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.journal import Journal
-from acl_middleware.orm.live_tracking import LiveFlush
-from acl_middleware.orm.sessions import Flush, Rows, current_flush, journal_for
-from acl_middleware.orm.timeline import Flushed
-from acl_middleware.orm.trackers import Tracker, anyone_watches, tracker_for, trackers_of
+from acl_middleware.orm.tracking import bulk, sessions
+from acl_middleware.orm.tracking.journal import Journal
+from acl_middleware.orm.tracking.live_rows import LiveFlush
+from acl_middleware.orm.tracking.sessions import Flush, Rows, current_flush, journal_for
+from acl_middleware.orm.tracking.timeline import Flushed
+from acl_middleware.orm.tracking.trackers import Tracker, anyone_watches, tracker_for, trackers_of
 
 
 @cache

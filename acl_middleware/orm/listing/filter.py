@@ -22,10 +22,10 @@ from acl_middleware.engine.facts import Claim, FromToken, claimed_parties, user_
 from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.live_filter import LiveRulesSql
-from acl_middleware.orm.row_lists import RowLists, Shared, from_rows
-from acl_middleware.orm.row_model import RowModel
-from acl_middleware.orm.row_sql import RowSql
+from acl_middleware.orm.listing.conditions import RowLists, Shared, from_rows
+from acl_middleware.orm.listing.live_filter import LiveRulesSql
+from acl_middleware.orm.rows.model import RowModel
+from acl_middleware.orm.rows.sql import RowSql
 from acl_middleware.policy.model import Action
 from acl_middleware.store import instants
 from acl_middleware.store.listing.rules_sql import FromRows, RulesSql

@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 from sqlalchemy import Connection, Engine, event
 from sqlalchemy.orm import Session
 
-from acl_middleware.orm.journal import Journal
-from acl_middleware.orm.trackers import Tracker
+from acl_middleware.orm.tracking.journal import Journal
+from acl_middleware.orm.tracking.trackers import Tracker
 
 _USERS: Final = "acl_middleware_users"
 

@@ -20,10 +20,10 @@ from acl_middleware.database import internals
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import ROOT, key_problem, quoted
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.rows import Places
-from acl_middleware.orm.sessions import has_staged, journal_for
-from acl_middleware.orm.timeline import Flushed, Staged
-from acl_middleware.orm.trackers import Tracker, is_watched, watchers_of
+from acl_middleware.orm.loading import Places
+from acl_middleware.orm.tracking.sessions import has_staged, journal_for
+from acl_middleware.orm.tracking.timeline import Flushed, Staged
+from acl_middleware.orm.tracking.trackers import Tracker, is_watched, watchers_of
 from acl_middleware.orm.users import Users
 from acl_middleware.store.tables import objects
 from acl_middleware.store.verbs import Change

@@ -21,8 +21,8 @@ from acl_middleware.database.dialects import dialect_named
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.keys import KeyType, Kind, kind_of
 from acl_middleware.orm.mappers import identities
-from acl_middleware.orm.row_model import RowModel, parents_of
-from acl_middleware.orm.row_rules import CALLER, RowRule
+from acl_middleware.orm.rows.model import RowModel, parents_of
+from acl_middleware.orm.rows.rules import CALLER, RowRule
 from acl_middleware.orm.users import Users
 
 _PLAIN: Final = re.compile(r"[A-Za-z0-9_:;*. -]+")

@@ -36,7 +36,7 @@ from acl_middleware.errors import InvalidInputError
 from acl_middleware.names import quoted
 from acl_middleware.orm.keys import KeyType, kind_of
 from acl_middleware.orm.mappers import is_relationship, key_attributes, only_equates_columns, unique_attributes
-from acl_middleware.orm.python_logic import has_python_logic
+from acl_middleware.orm.rows.python_logic import has_python_logic
 from acl_middleware.orm.users import Users
 from acl_middleware.policy.model import Role
 

@@ -12,9 +12,9 @@ from acl_middleware.database.dialects import dialect_named, packed
 from acl_middleware.engine.facts import Assignment, Caller, Claim, Facts, Node, WithRows, user_of
 from acl_middleware.names import EVERYONE, ROOT, SITE, key_problem
 from acl_middleware.orm.keys import KeyType
-from acl_middleware.orm.row_model import RowModel
-from acl_middleware.orm.row_reads import Fetch, Reading, RowQuery
-from acl_middleware.orm.rows import conditions_for
+from acl_middleware.orm.loading import conditions_for
+from acl_middleware.orm.rows.model import RowModel
+from acl_middleware.orm.rows.reads import Fetch, Reading, RowQuery
 from acl_middleware.policy.permissions import Permissions
 from acl_middleware.store import snapshots
 from acl_middleware.store.cache import ROUNDS, lineage_in, unsettled

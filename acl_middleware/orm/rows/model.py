@@ -13,7 +13,7 @@ from acl_middleware.engine.facts import Claim, FromToken
 from acl_middleware.errors import InvalidInputError
 from acl_middleware.orm.bindings import Binding, Bindings
 from acl_middleware.orm.mappers import can_configure
-from acl_middleware.orm.row_rules import NeedsUsers, RowRule, RuleBuilder
+from acl_middleware.orm.rows.rules import NeedsUsers, RowRule, RuleBuilder
 
 
 class RowModel:

@@ -17,14 +17,14 @@ from sqlalchemy.sql.util import find_tables
 from acl_middleware.database import internals
 from acl_middleware.database.database import require_transaction
 from acl_middleware.errors import InvalidInputError
-from acl_middleware.orm import live_tracking
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.connection_users import users_of
-from acl_middleware.orm.rows import Places
-from acl_middleware.orm.sessions import apply_if_committing, current_flush, journal_for
+from acl_middleware.orm.loading import Places
 from acl_middleware.orm.tenants import schema_of
-from acl_middleware.orm.timeline import Flushed
-from acl_middleware.orm.trackers import Tracker, anyone_watches, tracker_for, trackers_of
+from acl_middleware.orm.tracking import live_rows
+from acl_middleware.orm.tracking.connection_users import users_of
+from acl_middleware.orm.tracking.sessions import apply_if_committing, current_flush, journal_for
+from acl_middleware.orm.tracking.timeline import Flushed
+from acl_middleware.orm.tracking.trackers import Tracker, anyone_watches, tracker_for, trackers_of
 from acl_middleware.store.tables import metadata
 
 UNTRACKED: Final = "acl_untracked"
@@ -85,7 +85,7 @@ def _watch_live_rows(connection: Connection, clause: Any, statement: Any, parame
         return
     if any((flush := current_flush(session)) and flush.running for session in sessions):
         return
-    if after := live_tracking.before_statement(sessions[-1], connection, statement, parameter_sets):
+    if after := live_rows.before_statement(sessions[-1], connection, statement, parameter_sets):
         users.after = clause, after
 
 

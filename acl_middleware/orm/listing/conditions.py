@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from acl_middleware.names import ROOT, SITE
 from acl_middleware.orm.bindings import Binding
-from acl_middleware.orm.row_rules import RowRule
-from acl_middleware.orm.row_sql import Row, RowSql
+from acl_middleware.orm.rows.rules import RowRule
+from acl_middleware.orm.rows.sql import Row, RowSql
 from acl_middleware.store.listing.rules_sql import UNKNOWN, FromRows
 from acl_middleware.store.tables import ROOT_ID
 

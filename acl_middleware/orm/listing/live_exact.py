@@ -11,9 +11,9 @@ from dataclasses import replace
 from typing import Any
 
 from acl_middleware.database.dialects import packed
-from acl_middleware.orm.row_lists import RowLists, all_of, any_of
-from acl_middleware.orm.row_rules import RowRule
-from acl_middleware.orm.row_sql import Row
+from acl_middleware.orm.listing.conditions import RowLists, all_of, any_of
+from acl_middleware.orm.rows.rules import RowRule
+from acl_middleware.orm.rows.sql import Row
 from acl_middleware.policy.model import Action
 from acl_middleware.store.listing.rules_sql import NOWHERE, RulesSql, any_row, is_role
 from acl_middleware.store.tables import ROOT_ID

@@ -16,9 +16,9 @@ from functools import partial
 from typing import Final
 
 from acl_middleware.names import ROOT, SITE
-from acl_middleware.orm.live_exact import LiveExactSql
-from acl_middleware.orm.row_lists import Path, all_of, any_of
-from acl_middleware.orm.row_sql import Row
+from acl_middleware.orm.listing.conditions import Path, all_of, any_of
+from acl_middleware.orm.listing.live_exact import LiveExactSql
+from acl_middleware.orm.rows.sql import Row
 from acl_middleware.store.listing.rules_sql import NOWHERE, UNKNOWN, any_row
 from acl_middleware.store.tables import FORMAT, ROOT_ID, SITE_ID, VERSION_TABLE
 

@@ -1,0 +1,1 @@
+"""The clause that filters a model's rows."""
