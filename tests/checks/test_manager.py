@@ -8,7 +8,8 @@ from acl_middleware import ACL, ROOT, Identity, InvalidInputError, PolicyError
 from acl_middleware.policy.manager import warn_of_manager
 from acl_middleware.testing import memory_acl
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The connections that other tests left are collected at any time.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 POLICY = {
     "roles": {"boss": {"root": True}, "editor": {}},

@@ -3,6 +3,7 @@
 import threading
 import time
 from contextlib import closing
+from itertools import count
 
 import pytest
 from sqlalchemy import create_engine, event
@@ -31,9 +32,12 @@ def enter_state(acl, first):
 def swap(url):
     with closing(ACL(url, POLICY, timeout=PATIENCE)) as acl:
         input("ready\n")
+        both_seen = started(input)
         for lease in (0.005, 0):
             acl.set_lease(lease)
-            for number in range(SWAPS):
+            for number in count():
+                if number >= SWAPS and both_seen.done():
+                    break
                 enter_state(acl, number % 2)
 
 
@@ -45,26 +49,28 @@ def test_32_threads_never_see_a_mix_of_two_states(writer, database_url, cache_si
         tx.add_object("doc:by_deny", parent="folder:above")
     enter_state(writer, True)
     acl = ACL(database_url, POLICY, cache_size=cache_size, timeout=PATIENCE)
+    seen = {True: threading.Event(), False: threading.Event()}
 
     def keep_checking(number):
-        allowed, states = [], set()
+        allowed = []
         while swapper.poll() is None:
             if number % 4 == 3:
                 allowed += filter(None, acl.check_many("user:eve", "display", DOCS))
             else:
                 allowed += filter(None, [acl.check("user:eve", "display", DOCS[number % 4])])
-            states.add(may_read(acl))
+            seen[may_read(acl)].set()
             time.sleep(0.02)
-        return allowed, states
+        return allowed
 
     with closing(acl), child(swap, database_url) as swapper:
         assert line_from(swapper) == "ready"  # or the threads would slow its start down
         futures = [started(keep_checking, n) for n in range(32)]
         print(file=swapper.stdin)
+        assert all(state.wait(PATIENCE) for state in seen.values())
+        print(file=swapper.stdin)
         results = [future.result(3 * PATIENCE) for future in futures]
     assert swapper.returncode == 0
-    assert [decision.explain() for allowed, _ in results for decision in allowed] == []
-    assert set().union(*(states for _, states in results)) == {True, False}
+    assert [decision.explain() for allowed in results for decision in allowed] == []
 
 
 @pytest.mark.parametrize("warm", [False, True])
