@@ -51,7 +51,10 @@ def peer_trials(workload: Workload, guardian: Guardian, *, everyone: bool) -> di
 
 
 def measure(url: str, workload: Workload, peers: dict[str, Trial]) -> Iterator[Result]:
-    taken = in_turns(our_trials(url, workload) | peers)
+    trials = our_trials(url, workload) | peers
+    # These go by themselves, so that little time passes between ours and Pyramid's. A shared host's speed drifts.
+    cached = {name: trials.pop(name) for name in (NEW, REPEATED, "Pyramid", NEW_PAIR)}
+    taken = in_turns(cached, rounds=21) | in_turns(trials)
     others = {name: taken[name] for name in ("Cedar", "pycasbin") if name in taken}
     yield Result(REPEATED, taken[REPEATED], "Pyramid", taken["Pyramid"], others=others)
     yield Result(NEW, taken[NEW], "Pyramid", taken["Pyramid"])

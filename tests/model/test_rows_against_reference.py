@@ -38,7 +38,8 @@ class Machine(RuleBasedStateMachine):
 @both_worlds
 def test_every_way_of_asking_agrees_after_each_step(database_url, deep):
     with RowWorld(database_url, deep).running() as world:
-        machine.explore(lambda: Machine(world), size(2, 12 if database_url.startswith("sqlite") else 2), steps=8)
+        examples = size(2, 12 if database_url.startswith("sqlite") else 2)
+        machine.explore(lambda: Machine(world), examples, steps=size(3, 8))
 
 
 @both_worlds
@@ -46,4 +47,4 @@ def test_every_question_agrees(database_url, deep):
     with RowWorld(database_url, deep).running() as world:
         for seed in range(size(1, 12 if database_url.startswith("sqlite") else 1)):
             world.reset(rng := Random(seed), [12, 3, 30][seed % 3])
-            world.compare(rng, 21)
+            world.compare(rng, size(7, 21))
