@@ -19,7 +19,7 @@ from flask_jwt_extended import (
     jwt_required,
     verify_jwt_in_request,
 )
-from flask_login import LoginManager, UserMixin, current_user, login_required, login_user
+from flask_login import LoginManager, UserMixin, login_user
 from flask_migrate import Migrate
 from flask_sqlalchemy import SQLAlchemy
 from flask_wtf import CSRFProtect
@@ -28,6 +28,8 @@ from sqlalchemy import inspect
 from acl_flask import FlaskACL, current_principal, guard
 from acl_middleware import ROOT, AccessDenied, Identity, ignore_acl_tables
 from acl_middleware.admin import mount_admin
+from tests.support.needs import PROJECT
+from tests.test_docs import blocks_of
 
 POLICY = {
     "actions": {"administer": {}},
@@ -74,11 +76,25 @@ def bearer(token):
     return {"Authorization": f"Bearer {token}"}
 
 
+def documented_options(package):
+    """What the package's recipe passes to `FlaskACL`."""
+    (block,) = (each for each in blocks_of(PROJECT / "docs/integrations.md") if f"from {package} " in each.code)
+    names = {"app": flask.Flask(__name__), "db": None, "FlaskACL": lambda db, policy, **options: options}
+    exec(block.code, names)
+    return names["acl"]
+
+
 @pytest.mark.parametrize("own_handler", [False, True])
 def test_flask_login(site, own_handler):
+    deactivated = set()
+
     class User(UserMixin):
         def __init__(self, id):
             self.id = id
+
+        @property
+        def is_active(self):
+            return self.id not in deactivated
 
     login = LoginManager(site.app)
     login.user_loader(User)
@@ -91,7 +107,7 @@ def test_flask_login(site, own_handler):
     def sign_in():
         return str(login_user(User(flask.request.args["name"])))
 
-    site.protect(lambda request: current_user.get_id(), login_required, challenge="Cookie")
+    site.protect(**documented_options("flask_login"))
     site.app.register_error_handler(401, lambda error: login.unauthorized())
 
     assert site.client.get("/posts/1").location == ("/welcome" if own_handler else "/login?next=%2Fposts%2F1")
@@ -100,6 +116,8 @@ def test_flask_login(site, own_handler):
     assert site.ran == []
     site.client.get("/login?name=ann")
     assert site.client.get("/posts/1").text == "shown"
+    deactivated.add("ann")
+    assert (site.client.get("/posts/1").status_code, len(site.ran)) == (302, 1)
 
 
 @pytest.mark.parametrize("scheme", ["Basic", "Bearer"])
