@@ -1,9 +1,12 @@
+import asyncio
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+from app import database
 from app.main import app
+from httpx import ASGITransport, AsyncClient
 
 from acl_middleware.testing import assert_routes_covered
 
@@ -96,3 +99,16 @@ def test_the_migrations_match_the_models(tmp_path):
         subprocess.run(
             [sys.executable, "-m", *command.split()], cwd=Path(__file__).parent.parent, env=environment, check=True
         )
+
+
+def test_more_requests_at_once_than_threads_and_connections(engine, alice, monkeypatch):
+    post = write(alice, "Draft")
+    monkeypatch.setattr(database, "engine", engine)
+    app.dependency_overrides.clear()
+    headers = dict(alice.headers)
+
+    async def crowd():
+        async with AsyncClient(transport=ASGITransport(app), base_url="http://test", headers=headers) as client:
+            return await asyncio.gather(*(client.get(post) for _ in range(150)))
+
+    assert {answer.status_code for answer in asyncio.run(crowd())} == {200}
