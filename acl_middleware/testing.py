@@ -44,7 +44,7 @@ def acting_as(app: object, user: User) -> Iterator[None]:
     guard = _guard(app)
     # An instance is read now, because by the time of a request its session may be closed, or in another thread.
     pipeline, identity = guard.pipeline, checker_of(guard.acl).principal(user).identity
-    original, pipeline.identify = pipeline.identify, lambda request: identity
+    original, pipeline.identify = pipeline.identify, guard.stand_in(identity)
     try:
         yield
     finally:

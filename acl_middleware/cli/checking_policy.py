@@ -16,6 +16,7 @@ from acl_middleware.cli.project import Project, is_missing_file
 from acl_middleware.cli.rule_warnings import without_used_actions, wrong_keys
 from acl_middleware.cli.starter.models import find_models
 from acl_middleware.errors import PolicyError, StoreError
+from acl_middleware.http.by_columns import unfit_columns
 from acl_middleware.http.guards import Audit, audit_of
 from acl_middleware.http.inspection import list_routes
 from acl_middleware.http.routing.pairing import Coverage, Pairing
@@ -120,11 +121,7 @@ def _mistakes_in_code(pairing: Pairing, acl: ACL) -> list[str]:
         except PolicyError as error:
             mistakes += error.problems
     rules = [*(each.rule for each in acl.policy.routes), *(line.rule for line in pairing.coverage() if line.rule)]
-    for controller, by in sorted({(str(r.object[0]).partition(":")[0], r.by) for r in rules if r.object and r.by}):
-        try:
-            checker_of(acl).bindings.unique_column(controller, by)
-        except PolicyError as error:
-            mistakes += error.problems
+    mistakes += unfit_columns(rules, checker_of(acl).bindings, all_bound=True)
     missing = {rule.resolver for rule in rules if rule.resolver} - checker_of(acl).resolvers.keys()
     return mistakes + [f"No resolver is named {name!r}. Add one: @acl.resolver({name!r})." for name in sorted(missing)]
 

@@ -15,7 +15,8 @@ from typing import Any, ClassVar, Final
 
 from acl_middleware.acl import ACL, checker_of
 from acl_middleware.errors import InvalidInputError, PolicyError
-from acl_middleware.http.pipeline import Outcome, Pipeline, Settings, logger
+from acl_middleware.http.by_columns import unfit_columns
+from acl_middleware.http.pipeline import Identify, Outcome, Pipeline, Settings, logger
 from acl_middleware.http.request.incoming import Incoming, Trial, overriding_methods
 from acl_middleware.http.routing.decorator import GUARD_ATTRIBUTE as GUARD_ATTRIBUTE
 from acl_middleware.http.routing.pairing import Pairing
@@ -90,6 +91,10 @@ class AppGuard:
     async def rehearse_async(self, trial: Trial, identity: object) -> Outcome | None:
         return self.rehearse(trial, identity)
 
+    def stand_in(self, identity: object) -> Identify:
+        """What takes the place of `identify` while a test acts as this caller."""
+        return lambda request: identity
+
     def install(self) -> None:
         """Put the check in front of the application's handlers."""
         raise NotImplementedError
@@ -99,7 +104,7 @@ class AppGuard:
         if hasattr(self.app, GUARD_ATTRIBUTE):
             raise InvalidInputError("The application is already protected.")
         # A rule that fits no route yet is not reported, because its route may still be added.
-        pairing = Pairing(self.acl.policy, self.routes(), complete=False)
+        pairing = self._pairing(self.routes(), complete=False)
         if pairing.problems:
             raise PolicyError(pairing.problems)
         self._log_once(logging.WARNING, [*pairing.warnings, *_findings(audit_of(pairing).unmapped, [])])
@@ -108,17 +113,23 @@ class AppGuard:
         return Guard(self)
 
     def audit(self) -> Audit:
-        pairing = Pairing(self.acl.policy, self.routes())
+        pairing = self._pairing(self.routes())
         if pairing.problems:
             raise PolicyError(pairing.problems)
         return audit_of(pairing)
 
     def pair(self, routes: Sequence[AppRoute]) -> Pairing:
         """Pair the routes that are about to be served with their rules, and log what is amiss."""
-        pairing = Pairing(self.acl.policy, routes)
+        pairing = self._pairing(routes)
         audit = audit_of(pairing)
         self._log_once(logging.ERROR, pairing.problems)
         self._log_once(logging.WARNING, [*pairing.warnings, *_findings(audit.unmapped, audit.unused)])
+        return pairing
+
+    def _pairing(self, routes: Sequence[AppRoute], *, complete: bool = True) -> Pairing:
+        pairing = Pairing(self.acl.policy, routes, complete=complete)
+        rules = [*(line.rule for line in self.acl.policy.routes), *(line.rule for line in pairing.coverage())]
+        pairing.problems += unfit_columns(rules, checker_of(self.acl).bindings, all_bound=False)
         return pairing
 
     def _log_once(self, level: int, lines: Sequence[str]) -> None:

@@ -15,6 +15,9 @@ from functools import partial
 from inspect import isawaitable
 from typing import Any, Final, NoReturn, TypeGuard
 
+from sqlalchemy.ext.asyncio import async_object_session
+from sqlalchemy.orm.attributes import instance_state
+
 from acl_middleware.checks.checker import Checker
 from acl_middleware.checks.principal import Principal, PrincipalState
 from acl_middleware.database.runners import Runner, is_async
@@ -151,7 +154,7 @@ class Pipeline:
         try:
             # On a public route it runs only if the principal is used, but a principal cannot await it.
             if self._identify_is_async or not plan.public:
-                await _identify(state, needed=not plan.public)
+                await self._identify(runner, state, needed=not plan.public)
             principal.decision = PUBLIC if plan.public else await self._authorizer.decide(runner, plan, incoming)
         except Unreadable as fault:
             principal.decision = plain_decision(False, "route", fault.reason, state.facts, "malformed")
@@ -160,6 +163,25 @@ class Pipeline:
             if incoming.websocket:
                 state.facts = None
         return None
+
+    async def _identify(self, runner: Runner, state: PrincipalState, *, needed: bool) -> None:
+        try:
+            identity = state.identify(state.request)
+            state.identified(await self._loaded(runner, await identity) if _can_await(identity) else identity)
+        except Exception as error:
+            state.identify = partial(_fail, error)  # Kept for whoever asks who is calling.
+            if needed:
+                raise
+
+    async def _loaded(self, runner: Runner, identity: object) -> object:
+        """The id in place of a row that a commit has expired: reading it may take a query, which must be awaited."""
+        users = self._checker.bindings.users
+        row = users.row_in(identity) if users else None
+        if row is None or not instance_state(row).expired_attributes:
+            return identity
+        if session := async_object_session(row):
+            return await session.run_sync(lambda _: self._checker.user_id(row))
+        return await runner.call(self._checker.user_id, row)
 
     async def _announce(self, incoming: Incoming) -> None:
         if self._on_decision:
@@ -197,16 +219,6 @@ def refusal_in(error: BaseException) -> AccessDenied | StoreError | None:
         return error if isinstance(error, AccessDenied | StoreError) else None
     found = [refusal_in(each) for each in error.exceptions]
     return None if None in found else next((each for each in found if isinstance(each, AccessDenied)), found[0])
-
-
-async def _identify(state: PrincipalState, *, needed: bool) -> None:
-    try:
-        identity = state.identify(state.request)
-        state.identified(await identity if _can_await(identity) else identity)
-    except Exception as error:
-        state.identify = partial(_fail, error)  # Kept for whoever asks who is calling.
-        if needed:
-            raise
 
 
 def _can_await(value: object) -> TypeGuard[Awaitable[object]]:

@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Receive, Send
 
 from acl_middleware.acl import ACL
 from acl_middleware.http.asgi import send_refusal, serve
-from acl_middleware.http.pipeline import Settings
+from acl_middleware.http.pipeline import Identify, Settings
 from acl_middleware.http.replies import Reply
 from acl_middleware.http.routing.plans import Plan
 from acl_middleware.http.routing.routes import spell
@@ -35,6 +35,10 @@ class FastAPIGuard(StarletteGuard):
         self._dependency.install()
         super().install()
         self._extend_application()
+
+    def stand_in(self, identity: object) -> Identify:
+        # Only where the dependency would run, or a test would see on a public route what no user ever does.
+        return lambda request: identity if request.scope.get(SOLUTION_KEY) else None
 
     def _extend_application(self) -> None:
         mounts = {

@@ -20,6 +20,9 @@ from fastapi import (
 )
 from fastapi.dependencies import utils
 from fastapi.security import OAuth2PasswordBearer, SecurityScopes
+from sqlalchemy import NullPool, create_engine, event
+from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 from starlette.applications import Starlette
 from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse, PlainTextResponse
@@ -29,6 +32,7 @@ from acl_middleware.testing import acting_as
 from acl_starlette import current_principal, protect
 from tests.http.clients import call_asgi, converse, make_scope, open_websocket
 from tests.http.sites import CONTROLLERS, DELETE, DISPLAY, EDIT, library
+from tests.support.databases import async_url
 
 JSON = {"content-type": "application/json"}
 HAS_SCOPES = "scope" in inspect.signature(Depends).parameters
@@ -266,6 +270,49 @@ def test_overrides_reach_the_guard_and_acting_as_reaches_only_the_guard(api):
     assert (api.send("GET /", "bob").json(), api.events) == (["bob", "bob"], ["user"])
     api.dependency_overrides[api.user] = lambda: "carol"
     assert api.send("GET /").json() == ["carol", "carol"]
+
+
+def test_acting_as_leaves_a_public_route_anonymous_as_it_is_in_production(api):
+    api.page("/")
+    api.guarded({"GET /": "public"})
+    with acting_as(api, "user:alice"):
+        assert (api.send("GET /", "alice").json(), api.events) == (None, ["handler"])
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_a_user_whom_a_commit_has_expired_is_read_off_the_loop(api, sqlite_url, asynchronous):
+    class Base(DeclarativeBase):
+        pass
+
+    class User(Base):
+        __tablename__ = "users"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        name: Mapped[str] = mapped_column(unique=True)
+
+    engine, on_loop = create_engine(sqlite_url, poolclass=NullPool), []
+    Base.metadata.create_all(engine)
+    with Session(engine) as session, session.begin():
+        session.add(User(id=1, name="bob"))
+    event.listen(engine, "before_cursor_execute", lambda *_: on_loop.append(asyncio._get_running_loop() is not None))
+
+    def user():
+        with Session(engine) as session:
+            row = session.get(User, 1)
+            session.commit()
+            yield row
+
+    async def async_user():
+        async with AsyncSession(create_async_engine(async_url(sqlite_url), poolclass=NullPool)) as session:
+            row = await session.get(User, 1)
+            await session.commit()
+            yield row
+
+    api.page("/")
+    acl = library({"GET /": "authenticated"})
+    acl.bind_users(User, key=User.name)
+    protect(api, acl, identify=Depends(async_user if asynchronous else user))
+    assert api.send("GET /").json() == "user:bob"
+    assert not any(on_loop)
 
 
 def test_an_invalid_parameter_gets_fastapis_422(api):

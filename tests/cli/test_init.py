@@ -131,12 +131,13 @@ def test_lint_warns_where_a_placeholder_cannot_be_the_key(write_app, policy, nam
     assert [warning in each and each.startswith(route) for each in found] == ([True] if warning else [])
 
 
-def test_lint_finds_a_by_that_is_no_unique_column(write_app, policy):
-    write_app(source("microblog"), 'acl.bind(Post, "post")')
-    rule = '{ action = "show", object = "post:{x}", by = "language" }'
+@pytest.mark.parametrize("column", ["language", "day"])
+def test_lint_finds_a_by_that_is_no_fit_column(write_app, policy, column):
+    write_app(source("microblog"), 'Post.day = mapped_column(sa.Date, unique=True); acl.bind(Post, "post")')
+    rule = f'{{ action = "show", object = "post:{{x}}", by = "{column}" }}'
     policy.write_text(f'[controllers.post.actions]\nshow = {{}}\n[routes]\n"GET /posts/{{x}}" = {rule}')
     (error,) = json.loads(run("lint --app blog --json", status=1).stdout)["errors"]
-    assert "language" in error
+    assert column in error
 
 
 def test_lint_counts_a_guard_as_a_use(write_app, policy):

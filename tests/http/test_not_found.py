@@ -1,13 +1,15 @@
 """Targets that are looked up or unknown: `by`, `missing`, keys from a query, and the reason of each refusal."""
 
 import uuid
+from datetime import date
 
 import pytest
 from sqlalchemy import Integer, String, TypeDecorator, create_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
-from acl_middleware import ACL, PolicyError
+from acl_middleware import ACL, InvalidInputError, PolicyError
 from acl_middleware.policy import load_policy
+from acl_middleware.testing import assert_routes_covered
 from tests.http.sites import CONTROLLERS, DELETE, DISPLAY, Site, library
 
 TOKEN = uuid.UUID(int=0xABC)
@@ -23,6 +25,7 @@ class Doc(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     slug: Mapped[str] = mapped_column(String(50), unique=True)
     title: Mapped[str] = mapped_column(String(50), default="")
+    day: Mapped[date | None] = mapped_column(unique=True)
 
 
 class Folder(Base):
@@ -123,9 +126,22 @@ def test_a_key_is_converted_as_the_handlers_query_converts_it(sqlite_url, by, ty
     engine.dispose()
 
 
-def test_by_a_column_that_is_not_unique_is_an_error(bound):
-    site = Site("flask", bound({"GET /news/{slug}": {**BY_SLUG, "by": "title"}}))
-    with pytest.raises(PolicyError, match="not a unique column"):
+UNFIT_COLUMNS = [("title", "not a unique column"), ("day", "by = 'day' needs an integer, UUID or text column")]
+
+
+@pytest.mark.parametrize(("by", "error"), UNFIT_COLUMNS)
+def test_by_an_unfit_column_is_an_error_at_protect(bound, by, error):
+    with pytest.raises(PolicyError, match=error):
+        Site("flask", bound({"GET /news/{slug}": {**BY_SLUG, "by": by}}))
+
+
+@pytest.mark.parametrize(("by", "error"), UNFIT_COLUMNS)
+def test_by_an_unfit_column_of_a_model_that_is_bound_later_is_found_by_the_audit(by, error):
+    site = Site("flask", acl := library({"GET /news/{slug}": {**BY_SLUG, "by": by}}))
+    acl.bind(Doc, "doc")
+    with pytest.raises(PolicyError, match=error):
+        assert_routes_covered(site.app)
+    with pytest.raises((PolicyError, InvalidInputError), match=by):
         site.send("GET /news/fair", "bob")
     assert not site.calls
 
