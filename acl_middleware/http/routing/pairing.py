@@ -275,7 +275,10 @@ class Pairing:
         ]
         for prefix in self._prefixes:
             if (line := _for_method(prefix.lines, method)) and not _inner(route, line):
-                claims += [(path, line.rule, quoted(line.key)) for path in (prefix.stem, prefix.below) if path]
+                for path in filter(None, (prefix.stem, prefix.below)):
+                    if _overrules(plan, path, line.rule) and covers(route.path, path):
+                        # Always exact: a prefix is no route, whose converters could have passed the path on.
+                        yield _fence(path, True, quoted(line.key))
         for other in neighbours:
             theirs = self._plans[other].get(method)
             if not theirs or theirs.prefix or (other, method) in self._by_line:
@@ -284,8 +287,7 @@ class Pairing:
                 claims.append((other.path, theirs.rule, f"the {theirs.origin}"))
         for path, rule, origin in claims:
             if _overrules(plan, path, rule) and covers(route.path, path):
-                exact = (route.opaque and not route.folder) or False not in shape(path)
-                yield Fence(pattern(path), pattern(path, r"[-+\s\d_.eE]+", re.IGNORECASE), exact, origin)
+                yield _fence(path, (route.opaque and not route.folder) or False not in shape(path), origin)
 
     def _prefix_fences(self, route: AppRoute, method: str, plan: Plan) -> Iterator[Fence]:
         """`/orgs/{org}/files`, which has no rule of its own, must not serve `/orgs/acme/**` by a wider one."""
@@ -334,6 +336,10 @@ def _overrules(plan: Plan, path: Path, rule: Rule) -> bool:
         return False
     reach = plan.prefix or plan.route.path
     return shape(reach) != shape(path) and covers(reach, path)
+
+
+def _fence(path: Path, exact: bool, origin: str) -> Fence:
+    return Fence(pattern(path), pattern(path, r"[-+\s\d_.eE]+", re.IGNORECASE), exact, origin)
 
 
 def _inner(route: AppRoute, line: Route) -> bool:

@@ -30,8 +30,12 @@ class Prefix:
     def lies_within(self, path: Path) -> bool:
         """Whether a route has a parameter where this prefix has text, and so may get requests that lie below it."""
         ours, theirs = outline(self.stem).split("/"), outline(path).split("/")
-        fits = all(own == other or "\0" in other for own, other in zip(ours, theirs, strict=False))
-        return fits and len(theirs) >= len(ours) and not self.holds(path)
+        for own, other in zip(ours, theirs, strict=False):
+            if "\1" in other:  # It spans segments, so it may take all the rest.
+                return not self.holds(path)
+            if own != other and "\0" not in other:
+                return False
+        return len(theirs) >= len(ours) and not self.holds(path)
 
 
 def reads_as_prefix(line: Route) -> bool:

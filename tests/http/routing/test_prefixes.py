@@ -79,6 +79,23 @@ def test_a_catch_all_route_does_not_serve_what_a_stricter_prefix_names(kind, wid
 
 
 @adapters
+@pytest.mark.parametrize("wide", ["GET /**", "GET /files/{rest:path}"])
+def test_a_catch_all_route_does_not_serve_what_a_stricter_prefix_with_a_parameter_names(kind, wide):
+    site = Site(kind, library({wide: "public", "GET /files/docs/{id}/**": DISPLAY}), ["GET /files/{rest:path}"])
+    site.allows("GET /files/logo.png")
+    for path in ("/files/docs/8", "/files/docs/8/scan.pdf", "/files/DOCS/8/scan.pdf"):
+        site.refuses(f"GET {path}")
+
+
+@adapters
+@pytest.mark.parametrize("strict", ["/files/secret", "/files/secret/{id}/scans"])
+def test_a_spanning_parameter_in_mid_path_does_not_lead_past_a_stricter_prefix(kind, strict):
+    site = Site(kind, library({"* /**": "public", f"GET {strict}/**": NOBODY}), ["GET /files/{name:path}/download"])
+    site.allows("GET /files/open/8/scans/download")
+    site.refuses("GET /files/secret/8/scans/download", "bob")
+
+
+@adapters
 @pytest.mark.parametrize("wide", ["* /**", "* /orgs/{org}/**"])
 def test_a_parameter_does_not_lead_past_a_stricter_prefix(kind, wide):
     rules = {wide: "public", "GET /orgs/acme/**": NOBODY, "GET /orgs/{org}/logo": "public"}
