@@ -12,7 +12,7 @@ from acl_middleware.errors import PolicyError
 from acl_middleware.http.routing import unused_guards
 from acl_middleware.http.routing.decorator import Mark, Stray, mark_of, view_name
 from acl_middleware.http.routing.plans import UNMAPPED, Fence, Plan, Plans
-from acl_middleware.http.routing.prefixes import find_prefixes, outline
+from acl_middleware.http.routing.prefixes import any_spelling, find_prefixes, outline
 from acl_middleware.http.routing.routes import (
     ANY_METHOD,
     WEBSOCKET,
@@ -295,7 +295,8 @@ class Pairing:
             line = _for_method(prefix.lines, method)
             if line and prefix.lies_within(route.path) and _overrules(plan, prefix.below, line.rule):
                 for path in (prefix.stem, prefix.below):
-                    yield Fence(pattern(path), pattern(path, flags=re.IGNORECASE), True, quoted(line.key))
+                    loose = pattern(path, flags=re.IGNORECASE, text=any_spelling)
+                    yield Fence(pattern(path), loose, True, quoted(line.key))
 
     def _extend_groups(self, skip: set[AppRoute]) -> None:
         for route in self._routes:  # A mount is listed before its routes.

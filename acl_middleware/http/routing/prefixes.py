@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Final
 
-from acl_middleware.http.routing.routes import AppRoute, Path, joined, shape
+from acl_middleware.http.routing.routes import CANONICAL, AppRoute, Path, joined, shape
 from acl_middleware.policy.requests import PathParameter, Route
 
 _SUFFIX: Final = "/**"
+_FOREIGN_DIGIT: Final = r"(?![0-9])\d"
 
 
 @dataclass
@@ -56,3 +58,17 @@ def find_prefixes(lines: Iterable[Route], routes: Sequence[AppRoute]) -> list[Pr
 def outline(path: Path) -> str:
     """A path's shape as text, with one control code for each parameter."""
     return "".join(piece if isinstance(piece, str) else chr(piece) for piece in shape(path))
+
+
+def any_spelling(text: str) -> str:
+    """A pattern for a path's text that also takes `007` for `7`, as a converter or pydantic would."""
+    return "/".join(map(_spellings, text.split("/")))
+
+
+def _spellings(segment: str) -> str:
+    if CANONICAL["int"].fullmatch(segment):
+        digits = "_*".join(f"(?:{digit}|{_FOREIGN_DIGIT})" for digit in segment.lstrip("-"))
+        return rf"(?:[-+\s0_]|{_FOREIGN_DIGIT})*{digits}(?:\.0*)?\s*"
+    if CANONICAL["uuid"].fullmatch(segment.lower()):
+        return r"(?:urn:uuid:|\{)?" + "-?".join(segment.replace("-", "")) + r"\}?"
+    return re.escape(segment)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Final
 
@@ -81,10 +81,12 @@ def shape(path: Path) -> Shape:
     return tuple(piece if isinstance(piece, str) else piece.converter == "path" for piece in path)
 
 
-def pattern(path: Path, number: str = r"\d+", flags: int = 0) -> re.Pattern[str]:
+def pattern(
+    path: Path, number: str = r"\d+", flags: int = 0, text: Callable[[str], str] = re.escape
+) -> re.Pattern[str]:
     """It matches the paths of requests, and a NUL in place of any parameter."""
     kinds = {"path": ".*", "str": "[^/]+", "int": rf"(?:{number}|\0)", "uuid": r"(?:[-{}:\w]{32,}|\0)"}
-    return re.compile("".join(re.escape(p) if isinstance(p, str) else kinds[p.converter] for p in path), re.S | flags)
+    return re.compile("".join(text(p) if isinstance(p, str) else kinds[p.converter] for p in path), re.S | flags)
 
 
 def covers(wide: Path, narrow: Path) -> bool:

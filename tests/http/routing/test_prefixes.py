@@ -1,17 +1,22 @@
 """Rules for all the routes below a path."""
 
+from uuid import UUID
+
 import flask
 import pytest
+from fastapi import FastAPI
 from starlette.applications import Starlette
 from starlette.routing import Mount, Route
 
 import acl_flask
+import acl_starlette
 from acl_middleware import PolicyError, guard
 from tests.adapters.apps import Probe
-from tests.http.clients import open_websocket
+from tests.http.clients import call_asgi, open_websocket
 from tests.http.sites import DELETE, DISPLAY, GENERIC_KINDS, Site, from_header, library
 
 adapters = pytest.mark.parametrize("kind", ["flask", "starlette", "fastapi"])
+KEY = UUID(int=0xABC)
 NOBODY = {"action": "display", "object": "doc:8"}
 
 
@@ -104,6 +109,25 @@ def test_a_parameter_does_not_lead_past_a_stricter_prefix(kind, wide):
         site.refuses(request, "bob")
     for request in ("GET /orgs/acmes", "GET /orgs/other/files", "POST /orgs/acme/files", "GET /orgs/acme/logo"):
         site.allows(request, "bob")
+
+
+@pytest.mark.parametrize(
+    ("type_", "key", "other", "spellings"),
+    [
+        (int, "10", "100", ["010", "+10", "1_0", "0__10", "0" * 30 + "10", "10.0", "%2010"]),
+        (UUID, str(KEY), str(UUID(int=1)), [KEY.hex, KEY.urn, f"{{{KEY}}}"]),
+    ],
+)
+def test_another_spelling_of_a_key_does_not_lead_past_a_stricter_prefix(type_, key, other, spellings):
+    app, ran = FastAPI(), []
+
+    @app.get("/orgs/{org}/files")
+    def files(org: type_):
+        ran.append(str(org))
+
+    acl_starlette.protect(app, library({"* /**": "public", f"* /orgs/{key}/**": NOBODY}), identify=from_header)
+    assert {call_asgi(app, "GET", f"/orgs/{each}/files").status for each in (key, *spellings)} == {403}
+    assert (call_asgi(app, "GET", f"/orgs/{other}/files").status, ran) == (200, [other])
 
 
 @adapters
