@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import count
 from typing import Any
 
 from sqlalchemy import (
+    BindParameter,
     Boolean,
     ClauseElement,
     ColumnElement,
@@ -18,6 +20,7 @@ from sqlalchemy import (
     StatementLambdaElement,
     Update,
     UpdateBase,
+    bindparam,
     literal_column,
     select,
 )
@@ -61,6 +64,12 @@ def unwrapped(clause: Any) -> Any:
     """The statement inside a `lambda_stmt`, or inside `select(...).from_statement(...)`."""
     statement = clause._resolved if isinstance(clause, StatementLambdaElement) else clause
     return getattr(statement, "element", statement)
+
+
+def written_table(statement: Any) -> Any:
+    """A bulk write of a joined subclass runs once for each of its tables, and `table` is the subclass's each time."""
+    notes = statement._annotations
+    return notes.get("_emit_insert_table", notes.get("_emit_update_table", statement.table))
 
 
 def assigned(statement: Update) -> list[Any]:
@@ -109,15 +118,33 @@ def _compile_deferred(element: Deferred, compiler: SQLCompiler, **_: Any) -> str
 
 @contextmanager
 def apart(compiler: SQLCompiler) -> Iterator[None]:
-    """What is compiled within knows nothing of the statement around it: not its tables, nor its loader criteria."""
+    """What is compiled within knows nothing of the statement around it: its tables, loader criteria or parameters."""
     inner: Any = compiler
-    outer = compiler.stack, compiler._global_attributes, compiler.linting
-    compiler.stack = [{"correlate_froms": set(), "asfrom_froms": set(), "selectable": select()}]
+    outer = compiler.stack, compiler._global_attributes, compiler.linting, inner.visit_bindparam
+    inner.visit_bindparam = lambda parameter, **options: outer[-1](_unshared(compiler, parameter), **options)
+    # As deep as before, because a `cte(nesting=True)` is written out by the next query to end at its depth.
+    inner.stack = [{"correlate_froms": set(), "asfrom_froms": set(), "selectable": select()}] * (len(outer[0]) or 1)
     inner._global_attributes, inner.linting = {}, NO_LINTING
     try:
         yield
     finally:
-        inner.stack, inner._global_attributes, inner.linting = outer
+        inner.stack, inner._global_attributes, inner.linting, inner.visit_bindparam = outer
+
+
+def _unshared(compiler: SQLCompiler, parameter: BindParameter[Any]) -> BindParameter[Any]:
+    """A copy that no other value can reach.
+
+    The application may use a rule's clause in the same query. SQLAlchemy's cache would then hand the rule the values
+    of each later query of that form.
+    """
+    if parameter.required:  # each execution fills it in by name
+        return parameter
+    copies: dict[Any, BindParameter[Any]] = vars(compiler).setdefault("acl_parameters", {})
+    if parameter not in copies:
+        copy = copies[parameter] = bindparam(None, parameter.value, parameter.type)
+        for name in ("callable", "expanding", "expand_op", "literal_execute"):
+            setattr(copy, name, getattr(parameter, name))
+    return copies[parameter]
 
 
 def is_limited(compiler: SQLCompiler) -> bool:
@@ -159,7 +186,7 @@ def hoisting(compiler: SQLCompiler) -> Callable[[str], str] | None:
 
     def hoist(sql: str) -> str:
         query = _Written(literal_column("1"))
-        query.sql, name = sql, f"acl_{len(compiler.ctes or ())}"
+        query.sql, name = sql, f"acl_{next(vars(compiler).setdefault('acl_hoisted', count()))}"
         compiler.process(query.cte(name), asfrom=True)
         return name
 

@@ -148,7 +148,7 @@ class Bindings:
         above, shown = own_attribute(mapper, parent, "parent", "folder"), own_column(mapper, label, "label", "title")
         fallback = None if default_parent is None else self.name_of(default_parent)
         base = self.of(mapper.inherits) if mapper.inherits else None
-        if above is None and base and base.parent is not None:
+        if above is None and base and (base.live or base.parent is not None):
             above, fallback = base.parent, fallback or base.default_parent
         fallback = fallback or (SITE if above is None else ROOT)
         if not isinstance(live, bool | None):

@@ -28,6 +28,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.exc import ArgumentError, CompileError, SAWarning
 from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.ext.hybrid import hybrid_property
 from sqlalchemy.orm import MANYTOONE, Mapper, QueryableAttribute, aliased
 from sqlalchemy.sql import FROM_LINTING, visitors
 from sqlalchemy.sql.compiler import SQLCompiler
@@ -98,6 +99,7 @@ class RuleBuilder:
             return self._relationship(role, rule)
         if callable(rule) and not hasattr(rule, "__clause_element__"):
             return self._function(role, rule)
+        _check_hybrid(role, rule)
         if isinstance(rule, QueryableAttribute | Column) and not _is_boolean(_element(rule)):
             return self._column(role, _element(rule), str(rule))
         if role.root:
@@ -105,6 +107,7 @@ class RuleBuilder:
         return self.clause(role, rule)
 
     def clause(self, role: Role, rule: Any) -> RowRule:
+        _check_hybrid(role, rule)
         clause = _boolean(role, rule)
         text = str(rule) if isinstance(rule, QueryableAttribute) else _described(clause)
         if role.denies:  # not knowing must not lift a deny
@@ -174,6 +177,9 @@ class RuleBuilder:
         holder, pairs = target.columns[name], prop.local_remote_pairs
         by_key = len(pairs) == 1 and pairs[0][1] is holder and only_equates_columns(prop.primaryjoin)
         whole = rule is getattr(rule.class_, rule.key)  # and not narrowed by `and_`
+        if prop.entity.is_aliased_class:  # which may stand for only some of the users
+            query = self._keys.join(rule).where(getattr(prop.entity.entity, name) == UserId())
+            return RowRule(role, str(rule), query, None, _id_type(role, [holder], users), (holder,))
         if prop.direction is MANYTOONE and by_key and whole and not target.inherits:
             return self._column(role, pairs[0][0], str(rule))
         user = aliased(target, name=_USER, flat=True)
@@ -196,8 +202,16 @@ class RuleBuilder:
         query, bare, clause = built(self._model)
         _check_joins(role, query, bare)
         # Only under a name of its own can the row be told from other rows of its table.
-        trial, bare, _ = built(aliased(self._mapper, name=_ROW, flat=True))
+        trial, bare, apart = built(row := aliased(self._mapper, name=_ROW, flat=True))
         _check_correlation(role, trial, bare, _ROW)
+        if _meets_other_rows(apart, self._mapper):
+            # SQLAlchemy keeps the two ends of a relationship to the same model apart, so that alone is no mistake.
+            for prop in self._mapper.relationships:
+                if prop.mapper.common_parent(self._mapper):
+                    setattr(row, prop.key, getattr(self._model, prop.key))
+            if _meets_other_rows(built(row)[2], self._mapper):
+                name = self._model.__name__
+                _refuse(role, f"has a subquery that uses both the row and {name}. For other rows, use aliased({name})")
         if not (holders := _compared(clause)) and not self._users:
             raise NeedsUsers("A rule compares user.id with no column, so its type is not known. Call acl.bind_users.")
         name = getattr(function, "__name__", "<lambda>")
@@ -223,13 +237,25 @@ class RuleBuilder:
         return clause
 
 
-def _called(subject: Role | str, function: Callable[..., Any], *entities: Any) -> Any:
+def _check_logic(subject: Role | str, function: Callable[..., Any], what: str) -> None:
     if has_python_logic(function):
         _refuse(
             subject,
-            "has a function with Python's `and`, `or`, `not`, `if`, `is` or `in`, which drops one side. "
+            f"has {what} with Python's `and`, `or`, `not`, `if`, `is` or `in`, which drops one side. "
             "Write (a) & (b), |, ~, is_() or in_()",
         )
+
+
+def _check_hybrid(role: Role, rule: Any) -> None:
+    if isinstance(rule, QueryableAttribute):
+        hybrid = rule.parent.mapper.all_orm_descriptors.get(rule.key)
+        if isinstance(hybrid, hybrid_property):
+            function: Any = hybrid.expr or hybrid.custom_comparator or hybrid.fget
+            _check_logic(role, function, f"the hybrid {rule}")
+
+
+def _called(subject: Role | str, function: Callable[..., Any], *entities: Any) -> Any:
+    _check_logic(subject, function, "a function")
     try:
         return function(*entities)
     except ArgumentError as error:
@@ -272,6 +298,13 @@ def _check_nesting(role: Role, clause: ColumnElement[bool], mapper: Mapper[Any])
         if any(far.count(table.description) > near.count(table.description) for table in mapper.tables):
             name = mapper.class_.__name__
             _refuse(role, f"has a subquery in which {name} would mean any {name}. Add .correlate({name}) to it")
+
+
+def _meets_other_rows(clause: ColumnElement[bool], mapper: Mapper[Any]) -> bool:
+    """Whether a subquery uses the aliased row and reads its table too. Without the alias, the two would be one."""
+    own = {column for table in mapper.tables for column in table.c}
+    with_row = (inner for inner in _subqueries(clause) if _ROW in _sql(inner))
+    return any(not own.isdisjoint(source.c) for inner in with_row for source in inner.get_final_froms())
 
 
 def _subqueries(element: Any) -> Iterator[Select[Any]]:

@@ -24,7 +24,7 @@ from acl_middleware.orm.tracking import live_rows
 from acl_middleware.orm.tracking.connection_users import users_of
 from acl_middleware.orm.tracking.sessions import apply_if_committing, current_flush, journal_for
 from acl_middleware.orm.tracking.timeline import Flushed
-from acl_middleware.orm.tracking.trackers import Tracker, anyone_watches, tracker_for, trackers_of
+from acl_middleware.orm.tracking.trackers import Tracker, anyone_watches, tracker_for, trackers_of, watchers_of
 from acl_middleware.store.tables import metadata
 
 UNTRACKED: Final = "acl_untracked"
@@ -62,7 +62,9 @@ def _tracked_sessions(connection: Connection) -> list[Session]:
 
 def _before_savepoint(connection: Connection, name: str | None) -> None:
     # Python's driver begins no transaction for a savepoint, so its release would commit rows without their objects.
-    if connection.dialect.name == "sqlite" and _tracked_sessions(connection):
+    if connection.dialect.name != "sqlite" or not ((users := users_of(connection)) and users.sessions):
+        return
+    if _tracked_sessions(connection) or watchers_of(connection.engine):
         driver: Any = connection.connection.driver_connection
         if not driver.in_transaction:
             connection.exec_driver_sql("BEGIN")
@@ -145,16 +147,17 @@ def _after(connection: Connection, clause: Any, many: Any, one: Any, options: Pa
 
 def _targets(statement: Any, parameter_sets: Sequence[Parameters]) -> Iterator[tuple[Any, str | None, str]]:
     """Each table that is written, with the column if only that is, and the kind of statement."""
+    written = internals.written_table(statement)
     if not isinstance(statement, Update):
         what = "An INSERT into" if isinstance(statement, Insert) else "A DELETE from"
-        yield getattr(statement.table, "element", statement.table), None, what  # behind an alias
+        yield getattr(written, "element", written), None, what  # behind an alias
         return
     for key in (*internals.assigned(statement), *set().union(*parameter_sets)):
         if isinstance(key, ColumnClause) and key.table is not None:  # on MariaDB, it may be another table's
             yield getattr(key.table, "element", key.table), key.name, "An UPDATE of a key or parent in"
         else:
             name = str(getattr(key, "key", key))
-            for table in find_tables(statement.table):
+            for table in find_tables(written):
                 yield table, table.c[name].name if name in table.c else name, "An UPDATE of a key or parent in"
 
 

@@ -22,7 +22,7 @@ from acl_middleware.names import ROOT, key_problem, quoted
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.loading import Places
 from acl_middleware.orm.tracking.sessions import has_staged, journal_for
-from acl_middleware.orm.tracking.timeline import Flushed, Staged
+from acl_middleware.orm.tracking.timeline import Flushed, Staged, Unsaved
 from acl_middleware.orm.tracking.trackers import Tracker, is_watched, watchers_of
 from acl_middleware.orm.users import Users
 from acl_middleware.store.tables import objects
@@ -43,6 +43,8 @@ class Changes:
     """Only those whose key an earlier row may have had."""
     deleted: set[str] = field(default_factory=set)
     users: set[str] = field(default_factory=set)
+    heirs: dict[str, Unsaved] = field(default_factory=dict)
+    """New users, by their party, in a flush that also deletes rows."""
 
     def enter(self, session: Session, tracker: Tracker) -> None:
         names = self.inserted | self.deleted
@@ -54,7 +56,7 @@ class Changes:
             journal, actor = journal_for(session, tracker), tracker.actor()
             journal.add(Flushed(actor, dict.fromkeys(self.inserted & stored, ROOT), {}, self.deleted & stored))
             for party in sorted(self.users):
-                journal.add(Staged(actor, Change("remove_party", (party,)), None))
+                journal.add(Staged(actor, Change("remove_party", (self.heirs.get(party, party),)), None))
 
 
 class LiveFlush:
@@ -65,14 +67,14 @@ class LiveFlush:
         self._generated = {state for state in map(inspect, session.new) if _key_is_left_open(state)}
         # Now, because an id that is not the primary key cannot be loaded once its row is gone.
         self._parties = {state: self._parties_of(state) for state in map(inspect, session.deleted)}
-        self._first_ids: set[tuple[InstanceState[Any], str]] = set()
+        self._kept_ids: set[tuple[InstanceState[Any], str]] = set()
 
     def refuse_new_keys(self) -> None:
         for state in map(inspect, self._session.dirty):
             for tracker in self._watching(state.mapper):
                 binding, users = _live(tracker, state.mapper), _users(tracker, state.mapper)
                 fixed = set(binding.identifying if binding else ())
-                if users and not self._gets_first_id(state, users):
+                if users and not self._loses_no_id(state, users):
                     fixed.add(users.attribute)
                 if changed := [name for name in fixed if state.attrs[name].history.has_changes()]:
                     raise InvalidInputError(
@@ -84,6 +86,13 @@ class LiveFlush:
         for tracker in self._watching(state.mapper):
             if (binding := _live(tracker, state.mapper)) and not (state in self._generated and self._is_fresh(binding)):
                 self._of(tracker, state).inserted.add(binding.spell(state.identity or ()))
+            if (
+                self._parties
+                and (users := _users(tracker, state.mapper))
+                and state.dict.get(users.attribute) is not None
+            ):
+                party = f"user:{users.key.spell([state.dict[users.attribute]])}"
+                self._of(tracker, state).heirs[party] = Unsaved(users, state.obj())
 
     def deleted(self, state: InstanceState[Any]) -> None:
         parties = self._parties.get(state) or self._parties_of(state)
@@ -115,15 +124,15 @@ class LiveFlush:
                 found[tracker] = f"user:{users.key.spell([value])}"
         return found
 
-    def _gets_first_id(self, state: InstanceState[Any], users: Users) -> bool:
-        """The row is asked, because an expired instance does not know its old value. It is asked before the write."""
+    def _loses_no_id(self, state: InstanceState[Any], users: Users) -> bool:
+        """Whether the row has no id yet, or this one. It is asked before the write: an expired instance cannot say."""
         change = state, users.attribute
-        if change not in self._first_ids and state.attrs[users.attribute].history.has_changes():
+        if change not in self._kept_ids and state.attrs[users.attribute].history.has_changes():
             its_row = (key == value for key, value in zip(state.mapper.primary_key, state.identity or (), strict=True))
             query = select(users.column).select_from(users.mapper.persist_selectable).where(*its_row)
-            if self._session.connection({"mapper": state.mapper}).scalar(query) is None:
-                self._first_ids.add(change)
-        return change in self._first_ids
+            if self._session.connection({"mapper": state.mapper}).scalar(query) in (None, state.dict.get(change[1])):
+                self._kept_ids.add(change)
+        return change in self._kept_ids
 
     def _is_fresh(self, binding: Binding) -> bool:
         """Whether a key that the application left open is one that no row has had."""
@@ -135,7 +144,7 @@ class LiveFlush:
 
 def before_statement(session: Session, connection: Connection, statement: Any, parameters: Sequence[Any]) -> Any:
     """For a bulk INSERT or DELETE. Returns what to call after it, if anything."""
-    table, later = getattr(statement.table, "element", statement.table), []
+    table, later = internals.written_table(statement), []
     for tracker in watchers_of(connection.engine):
         bindings = [each for each in tracker.bindings if each.live and _key_columns(each.mapper, table)]
         if not isinstance(statement, Delete):
@@ -173,7 +182,7 @@ def _matched(connection: Connection, statement: Any, parameters: Sequence[Any], 
 
 def _returning(connection: Connection, binding: Binding, statement: Any, parameters: Sequence[Any]) -> Iterator[str]:
     """The names that the rows of an INSERT may get, where an earlier row may have had them."""
-    keys = _key_columns(binding.mapper, statement.table)
+    keys = _key_columns(binding.mapper, internals.written_table(statement))
     left_open = False
     for values in internals.inserted_values(statement, parameters):
         if all(values.get(key.key) is not None for key in keys):

@@ -63,8 +63,22 @@ class Step(NamedTuple):
 
 def steps(events: Sequence[Staged | Flushed]) -> list[Step]:
     """Like neighbours are joined, so that a loop with a flush in each round still writes in batches."""
-    runs = groupby((s for s in _merged(events) if s.items), key=lambda step: (step.actor, step.kind, step.store))
+    merged = _merged(_old_users_first(events))
+    runs = groupby((s for s in merged if s.items), key=lambda step: (step.actor, step.kind, step.store))
     return [Step(actor, kind, [i for step in run for i in step.items], store) for (actor, kind, store), run in runs]
+
+
+def _old_users_first(events: Sequence[Staged | Flushed]) -> list[Staged | Flushed]:
+    """Where a new user takes a deleted one's id in one flush, the removal must not take what is staged for the new."""
+    first_named: dict[int, int] = {}
+    places: list[float] = list(range(len(events)))
+    for position, event in enumerate(events):
+        if isinstance(event, Staged):
+            for new in (each for each in event.change.arguments if isinstance(each, Unsaved)):
+                first = first_named.setdefault(id(new.instance), position)
+                if event.store is None:  # such a removal names the new user's instance
+                    places[position] = first - 0.5
+    return [events[position] for position in sorted(range(len(events)), key=places.__getitem__)]
 
 
 def _merged(events: Sequence[Staged | Flushed]) -> Iterator[Step]:

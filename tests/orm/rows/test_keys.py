@@ -3,11 +3,13 @@
 from uuid import UUID
 
 import pytest
-from sqlalchemy import CHAR, ForeignKey, ForeignKeyConstraint, Integer, String, TypeDecorator, Uuid, delete
+from sqlalchemy import CHAR, ForeignKey, ForeignKeyConstraint, Integer, String, TypeDecorator, Uuid, delete, insert
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 from sqlmodel import Field, SQLModel
 
-from acl_middleware import InvalidInputError, UnknownObjectError
+from acl_middleware import SITE, InvalidInputError, UnknownObjectError
+from tests.orm.models import Base as MediaBase
+from tests.orm.models import Media, Photo
 from tests.orm.rows.blog import ANN, BOB, CY
 
 
@@ -263,3 +265,25 @@ def test_a_uuid_that_a_relationship_gives_may_return(make_site):
     with site.Session.begin() as session:
         session.add(Profile(user=session.get(User, uuid(1))))
     assert site.allowed(BOB, model=Profile) == []
+
+
+def test_a_live_subclass_keeps_the_default_parent(make_site):
+    site = make_site(MediaBase.metadata, [Media(id=1), Photo(id=2)])
+    site.acl.add_object("org:vault")
+    site.acl.bind(Media, "post", live=True, default_parent="org:vault")
+    site.acl.bind(Photo, "poll")
+    site.acl.grant("everyone", "read", SITE)
+    site.acl.deny(BOB, "read", "org:vault")
+    assert [site.allowed(user, "show", Media) for user in (ANN, BOB)] == [[2, 1], []]
+
+
+@pytest.mark.parametrize("values", [{"id": 1}, {}])
+def test_a_key_that_returns_in_a_bulk_insert_of_a_joined_subclass_starts_clean(make_site, values):
+    site = make_site(MediaBase.metadata, [Media(id=1)])
+    site.acl.bind(Media, "post", live=True)
+    site.acl.grant(BOB, "read", "post:1")
+    site.sql(f"DELETE FROM {Media.__tablename__}")
+    with site.Session.begin() as session:
+        session.execute(insert(Photo), [values])
+    assert site.acl.check(BOB, "show", "post:1").reason != "unknown"
+    assert site.allowed(BOB, "show", Media) == []

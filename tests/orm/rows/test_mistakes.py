@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 from sqlalchemy import ForeignKey, exists, select, text
+from sqlalchemy.ext.hybrid import hybrid_property
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from acl_middleware import ACL, InvalidInputError
@@ -48,6 +49,7 @@ def seats_of(user):
         ({"reader": lambda user, post: (post.author_id == user.id) & (post.title not in ("a",))}, "drops one side"),
         ({"reader": (Post.id == 1) & text("1 = 1 or 1 = 0")}, "OR in text"),
         ({"reader": Post.team.has(exists().where(Seat.user_id == Post.author_id))}, r"correlate\(Post\)"),
+        ({"reader": lambda user, post: exists().where(Post.due == post.due, Post.author_id == user.id)}, "aliased"),
         ({"trashed": lambda user, post: post.author_id != user.id}, "signing out"),
         ({"author": Post.team_id}, "leads to teams"),
         ({"author": Post.team}, "leads to Team"),
@@ -144,3 +146,33 @@ class Folder(Other):
 def test_bad_arguments(acl, calls, message):
     with pytest.raises(InvalidInputError, match=message):
         [calls(acl), acl.check(ANN, "show", "post:1")]
+
+
+def test_a_hybrid_with_python_logic_is_refused(acl):
+    class Base(DeclarativeBase):
+        pass
+
+    class Page(Base):
+        __tablename__ = "pages"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        approved: Mapped[bool]
+        published: Mapped[bool]
+
+        @hybrid_property
+        def visible(self):
+            return self.approved and self.published
+
+        @hybrid_property
+        def shown(self):
+            return self.approved and self.published
+
+        @shown.inplace.expression
+        @classmethod
+        def _shown(cls):
+            return cls.approved & cls.published
+
+    with pytest.raises(InvalidInputError, match=r"hybrid Page\.visible .* drops one side"):
+        acl.bind(Page, "post", live=True, roles={"reader": Page.visible})
+    with pytest.raises(InvalidInputError, match="drops one side"):
+        acl.bind_users(Page, roles={"superuser": Page.visible})
+    acl.bind(Page, "post", live=True, roles={"reader": Page.shown})

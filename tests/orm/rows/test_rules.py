@@ -1,10 +1,18 @@
 """What each form of rule gives, and to whom."""
 
 import pytest
-from sqlalchemy import ForeignKey, delete, event, exists, func, insert, select, update
-from sqlalchemy.orm import DeclarativeBase, Mapped, aliased, joinedload, mapped_column, with_loader_criteria
+from sqlalchemy import ForeignKey, delete, event, exists, func, insert, select, text, update
+from sqlalchemy.orm import (
+    DeclarativeBase,
+    Mapped,
+    aliased,
+    joinedload,
+    mapped_column,
+    relationship,
+    with_loader_criteria,
+)
 
-from acl_middleware import ROOT, SITE, Identity
+from acl_middleware import ROOT, SITE, Identity, InvalidInputError
 from tests.orm.rows.blog import ANN, BOB, CY, ROOT_USER, Org, Post, Seat, State, Team, User, bind_blog, members
 
 
@@ -288,3 +296,75 @@ def test_a_model_that_is_its_own_parent_is_tracked_and_has_roles_from_rows(make_
     site.sql("UPDATE folders SET trashed = TRUE, owner = 3 WHERE id = 2")
     assert [site.allowed(user, "edit", Folder) for user in (ANN, CY)] == [[1], []]
     assert [site.allowed(user, "show", Folder) for user in (BOB, CY)] == [[], [2, 3]]
+
+
+@pytest.mark.parametrize(
+    "titled",
+    [
+        lambda title: Post.title == title,
+        lambda title: Post.title.in_([title]),
+        lambda title: Post.team.has(Team.posts.any(Post.title == title)),
+        lambda title: (Post.id > 0) & text("title = :title").bindparams(title=title),
+    ],
+)
+def test_a_query_that_shares_a_clause_with_a_rule_cannot_change_the_rule(site, acl, titled):
+    public = titled("50% off")
+    acl.bind(Post, "post", live=True, roles={"reader": public})
+    with site.Session() as session:
+        for clause, expected in [(public, [1]), (titled(""), [])]:  # the second comes from SQLAlchemy's cache
+            assert session.scalars(select(Post.id).where(clause, acl.filter(None, "show", Post))).all() == expected
+
+
+def test_the_filter_beside_a_nested_with_clause(blog, acl, database_url):
+    other, early = aliased(Post), select(Post.id).where(Post.id < 3).cte(nesting=True)
+    inner = select(other.id).join(early, early.c.id == other.id).where(acl.filter(ANN, "edit", other))
+    with blog.Session() as session:
+        assert session.scalars(select(Post.id).where(Post.id.in_(inner), acl.filter(BOB, "show", Post))).all() == [1]
+
+
+def test_rules_that_look_at_other_rows_of_their_table(make_site):
+    class Base(DeclarativeBase):
+        pass
+
+    class Note(Base):
+        __tablename__ = "notes"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        author: Mapped[int]
+        topic: Mapped[int]
+        up_id: Mapped[int | None] = mapped_column(ForeignKey("notes.id"))
+        up: Mapped["Note"] = relationship(remote_side=id)
+
+    notes = [Note(id=1, author=1, topic=1), Note(id=2, author=2, topic=1), Note(id=3, author=3, topic=2, up_id=1)]
+    site, other = make_site(Base.metadata, notes), aliased(Note)
+    mistaken = {"reader": lambda user, note: note.up.has((Note.author == user.id) & (Note.topic == note.topic))}
+    with pytest.raises(InvalidInputError, match=r"aliased\(Note\)"):
+        site.acl.bind(Note, "note", live=True, roles=mistaken)
+    roles = {
+        "reader": lambda user, note: exists().where(other.topic == note.topic, other.author == user.id),
+        "author": lambda user, note: note.up.has(Note.author == user.id),
+    }
+    site.acl.bind(Note, "note", live=True, roles=roles)
+    assert [site.allowed(user, "show", Note) for user in (BOB, CY)] == [[1, 2], [3]]
+    assert site.allowed(ANN, "edit", Note) == [3]
+
+
+def test_a_relationship_to_some_of_the_users(make_site):
+    class Base(DeclarativeBase):
+        pass
+
+    class Person(Base):
+        __tablename__ = "people"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        active: Mapped[bool]
+
+    active = aliased(Person, select(Person).where(Person.active).subquery())
+
+    class Note(Base):
+        __tablename__ = "notes"
+        id: Mapped[int] = mapped_column(ForeignKey("people.id"), primary_key=True)
+        author = relationship(active, primaryjoin=lambda: Note.id == active.id, viewonly=True)
+
+    site = make_site(Base.metadata, [Person(id=1, active=True), Person(id=2, active=False)], [Note(id=1), Note(id=2)])
+    site.acl.bind_users(Person)
+    site.acl.bind(Note, "note", live=True, roles={"author": Note.author})
+    assert [site.allowed(user, "edit", Note) for user in (ANN, BOB)] == [[1], []]

@@ -133,6 +133,33 @@ def test_a_key_that_is_reused_in_one_flush_starts_clean(blog, acl, session):
     assert blog.allowed(CY, "edit") == []
 
 
+def test_a_user_who_takes_an_id_in_one_flush_keeps_what_is_staged_for_them(blog, acl, session):
+    acl.grant(CY, "write", "post:1")
+    session.delete(session.get(User, 3))
+    session.add(new := User(id=3))
+    acl.using(session).deny(new, "read", "post:2")
+    session.commit()
+    assert blog.allowed(CY) == blog.allowed(CY, "edit") == []
+
+
+def test_a_new_user_who_is_deleted_again_leaves_nothing(blog, acl, session):
+    session.add(new := User(id=5))
+    acl.using(session).grant(new, "write", "post:1")
+    session.execute(delete(User).where(User.id == 5).execution_options(synchronize_session=False))
+    session.commit()
+    blog.add([User(id=5)])
+    assert blog.allowed("user:5", "edit") == []
+
+
+def test_a_savepoint_does_not_commit_a_row_without_its_deny(blog, acl, session):
+    with session.begin_nested():
+        session.add(post := Post(id=4, published=True))
+        acl.using(session).deny(CY, "read", post)
+    assert not acl.check(CY, "show", "post:4")
+    session.commit()
+    assert [blog.allowed(user) for user in (None, CY)] == [[2, 4], [2]]
+
+
 @pytest.mark.parametrize("bulk", [False, True])
 def test_deletes_take_what_is_stored_along(blog, acl, session, bulk):
     def remove(model, key):
@@ -162,6 +189,9 @@ def test_a_user_may_get_their_first_id_later(site, acl):
         session.add(user := User())
         session.commit()
         user.name = "dee"
+        session.commit()
+        session.expire(user)
+        user.name = "dee"  # no change, though the instance cannot know
         session.commit()
         session.expire(user)
         user.name = "di"

@@ -4,7 +4,7 @@ from sqlalchemy.dialects import mysql, postgresql, sqlite
 
 from acl_middleware import ROOT, InvalidInputError
 from tests.orm.app import BOB
-from tests.orm.models import Article, Comment, Folder, Media, Note, Photo, Video
+from tests.orm.models import Article, Comment, Folder, Media, Note, Photo, Sound, Video
 
 TABLE = Article.__table__
 
@@ -55,6 +55,15 @@ def test_a_bulk_delete_of_one_subclass(app, session):
     session.execute(delete(Media).where(Media.id == 3))
     session.commit()
     assert (*app.tree("media"), *app.tree("video"), *app.tree("photo")) == ("media:1", "photo:4")
+
+
+def test_bulk_writes_of_a_joined_subclass_that_is_not_bound_itself(app, session):
+    app.add(Sound(id=1, folder_id=1))
+    for statement, key in [(update(Sound), 1), (insert(Sound), 2)]:
+        with pytest.raises(InvalidInputError, match="cannot be tracked"):
+            session.execute(statement, [{"id": key, "folder_id": 2}])
+        session.rollback()
+    assert app.scalars(select(Media.folder_id)) == [1]
 
 
 def upsert(session):
