@@ -111,10 +111,10 @@ def test_in_a_migration(database_url):
     with closing(ACL(database_url, POLICY, timeout=PATIENCE)) as acl:
         for _ in kills(database_url, migration, growth=size(3, 1.7)):
             with connected(database_url) as connection:
+                if version(connection) == FORMAT:  # it died after its commit
+                    break
                 # MariaDB cannot roll a CREATE TABLE back, so there the next run carries on from where this one died.
                 assert connection.dialect.name in ("mariadb", "mysql") or not inspect(connection).get_table_names()
-                if version(connection) == FORMAT:  # it died between its commit and giving up its lock
-                    break
             with pytest.raises(StoreError, match=r"Run acl\.migrate"):
                 may_read(acl)
         acl.migrate()
