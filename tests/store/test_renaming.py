@@ -86,3 +86,15 @@ def test_names_that_the_policy_changed_are_carried_over_with_their_denies(shelf)
     allowed = [name for name in ("ann", "ben", "cy", "dee") if acl.check(f"user:{name}", "view", "doc:1")]
     assert allowed == ["dee"]
     acl.close()
+
+
+def test_a_renamed_action_is_carried_over_for_the_controllers_that_inherit_it(shelf):
+    with shelf.acl.transaction() as tx:
+        tx.add_object("photo:1")
+        tx.grant("everyone", "read", "site")
+        tx.deny_action("user:ben", "photo::show")
+    view = {"actions": {"view": {"requires": "read", "allow": ["everyone"]}}}
+    acl = ACL(shelf.engine, {"controllers": POLICY["controllers"] | {"doc": view}})
+    acl.rename_action("doc::show", "doc::view")
+    assert [obj for obj in ("doc:1", "photo:1") if acl.check("user:ben", "view", obj)] == ["doc:1"]
+    acl.close()

@@ -55,6 +55,14 @@ def rename_party(sql: Sql, policy: Policy, vocabulary: Vocabulary, old: str, new
     return Renamed(True, merged)
 
 
+def spellings(policy: Policy, old: str, new: str) -> list[tuple[str, str]]:
+    """The two names, then the same for each controller that inherited the old action and now has only the new one."""
+    (owner, _, was), now = old.partition("::"), policy.action(new).name
+    heirs = (name for name, each in policy.controllers.items() if owner in each.chain[1:])
+    renamed = (name for name in heirs if policy.find_action(name, now) and not policy.find_action(name, was))
+    return [(old, new), *((f"{name}::{was}", f"{name}::{now}") for name in renamed)]
+
+
 def rename_action(sql: Sql, policy: Policy, old: str, new: str) -> Renamed:
     """Both names are qualified. The policy need only declare the new one."""
     entries, templates, via = tables.action_grants.c, tables.templates.c, tables.objects.c.via

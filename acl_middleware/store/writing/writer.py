@@ -253,11 +253,12 @@ class Writer:
     def rename_action(self, old: str, new: str) -> None:
         old, new = old if "::" in old else f"*::{old}", self.policy.action(new).qualified
         self.flush()
-        renamed = renaming.rename_action(self.sql, self.policy, old, new)
-        if renamed.changed:
-            self._start_afresh()
-            before = [] if renamed.merged else [("rename_action", new, old)]
-            self.ledger.record("rename_action", details={"action": old, "to": new, BEFORE: before})
+        for was, now in renaming.spellings(self.policy, old, new):
+            renamed = renaming.rename_action(self.sql, self.policy, was, now)
+            if renamed.changed:
+                self._start_afresh()
+                before = [] if renamed.merged else [("rename_action", now, was)]
+                self.ledger.record("rename_action", details={"action": was, "to": now, BEFORE: before})
 
     # Groups and roles
 
