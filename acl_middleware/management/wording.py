@@ -77,7 +77,8 @@ class Wording:
 
     def cautions(self, changes: Iterable[Recorded]) -> list[str]:
         """What the changes do that their maker may not have meant, and is asked about first."""
-        found = (text for each in changes for text in (self._superuser(each), self._loss(each), self._freed(each)))
+        tests = self._superuser, self._loss, self._freed, self._final
+        found = (test(each) for each in changes for test in tests)
         return list(dict.fromkeys(filter(None, found)))
 
     def _superuser(self, change: Recorded) -> str | None:
@@ -98,12 +99,18 @@ class Wording:
             return f"The denies of {self.name(change.party)} go too, and no longer stop what is granted in other ways."
         return None
 
+    def _final(self, change: Recorded) -> str | None:
+        if change.verb.startswith("rename_") and not change.before:
+            return f"{change.details['to']} is in use too, so the two become one. That cannot be undone."
+        if change.verb in ("remove_party", "remove_object") and change.before is None:
+            return f"{self.name(change.object or change.party)} holds so much that removing it cannot be undone."
+        return None
+
     def _loss(self, change: Recorded) -> str | None:
         if (old := replaced(change)) is None or change.verb not in _TIMED:
             return None
         temporary = change.expires is not None and (old[-1] is None or old[-1] > change.expires)
-        lifts = old[0] in _DENIES and change.verb in _GRANTS
-        if not lifts and not (temporary and (old[-1] is None or old[0] != change.verb)):
+        if not lifts_deny(change) and not (temporary and (old[-1] is None or old[0] != change.verb)):
             return None
         details = change.details
         what = details.get("permission") or details.get("action") or details.get("role") or details["group"]

@@ -177,7 +177,7 @@ def test_a_conflict_and_an_old_history_are_explained(acl, maria):
     deny, grant = acl.history(limit=2)
     assert "A later change has replaced" in undo(maria, grant.id).problem
     run_sql(acl, tables.history.update().where(tables.history.c.id == deny.id).values(details='{"permission":"write"}'))
-    assert "release 0.1.0" in undo(maria, deny.id).problem and "Too old to undo" in maria.open("history").words
+    assert "release 0.1.0" in undo(maria, deny.id).problem and "Too old or" in maria.open("history").words
 
 
 @pytest.mark.parametrize(
@@ -217,6 +217,19 @@ def test_an_undo_cannot_outlast_the_admin_or_reach_beyond_their_part(acl, sam):
     assert "limited time" in undo(sam, inside.id).problem
     assert undo(sam, f"{inside.id}-{outside.id}").status == 404
     assert stored(acl) == before
+
+
+def test_one_undo_cannot_pass_a_grant_through_a_switch_that_neither_change_could_alone(acl, sam):
+    acl.grant("user:sam", "publish", "root")
+    acl.deny("user:sam", "publish", "folder:football")
+    acl.grant("user:bo", "publish", "folder:sport")
+    acl.revoke("user:bo", "publish", "folder:sport")
+    acl.set_inherit("folder:football", False)
+    switch, revoke = acl.history(limit=2)
+    acl.grant("user:sam", "admin", "folder:football")
+    assert undo(sam, f"{revoke.id}-{switch.id}").status == 403
+    assert [undo(sam, change.id).status for change in (switch, revoke)] == [200, 403]
+    assert "publish" not in acl.permissions("user:bo", "folder:football")
 
 
 def test_only_a_root_role_prunes(acl, maria, sam):

@@ -155,3 +155,57 @@ def test_pruning_deletes_what_is_older_and_says_so(acl, tmp_path):
     assert [each["id"] for each in history] == [7, 6, 5] and history[0]["verb"] == "prune_history"
     assert acl("prune-history --before 2020-01-01").stdout == "Nothing changed.\n"
     assert acl.records(*KINDS) == data and "no change 4" in acl.error("undo 4")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_deny_comes_back_when_its_party_and_its_object_are_brought_back_one_by_one(acl, order):
+    acl("deny user:alice read article:7")
+    for undo in [undo_of(acl(line)) for line in ["remove-party user:alice", "remove-object article:7"][::order]]:
+        acl(undo)
+    assert [(r["party"], r["object"]) for r in acl.records("deny")] == [("user:alice", "article:7")]
+
+
+def test_a_deny_that_was_lifted_between_two_removals_stays_lifted(acl):
+    acl("deny user:alice read article:7")
+    acl(undo_of(acl("remove-party user:alice")))
+    acl("revoke user:alice read article:7")
+    acl(undo_of(acl("remove-object article:7")))
+    assert not acl.records("deny")
+
+
+RENAME_ACTION = "rename-action article::delete article::publish"
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        (["rename-party user:alice user:ben", "deny user:ben read article:7"], "'user:ben' has been used since"),
+        (["rename-party group:editors group:x", "add-member group:x --member user:ben"], "has been used since"),
+        ([RENAME_ACTION, "deny-action user:ben article::publish"], "'article::publish' has been used since"),
+        ([RENAME_ACTION, "grant-action user:ben article::delete"], "'article::delete' has been used since"),
+        (["remove-party user:alice", RENAME_ACTION], "'article::delete' was renamed later"),
+        (["revoke group:old read site", "rename-party group:editors group:old"], "'group:old' was given to another"),
+        (["define-access-type talk read", "deny user:alice talk article:7"], "'talk' has been used since"),
+    ],
+)
+def test_it_is_refused_if_a_name_has_come_to_stand_for_more(acl, lines, words):
+    acl("grant group:old read site")
+    acl("deny-action user:alice article::delete")
+    undo, later = (undo_of(acl(line)) for line in lines)
+    before = acl.export()
+    assert words in acl.error(undo)
+    assert acl.export() == before
+    acl(f"{undo} {later.removeprefix('undo ')}")
+
+
+def test_a_removal_that_is_too_large_to_keep_is_made_and_cannot_be_undone(acl, monkeypatch):
+    monkeypatch.setattr("acl_middleware.store.writing.ledger._DETAILS_LIMIT", 100)
+    assert "To undo" not in (said := acl("remove-party group:editors").stderr) and "cannot be undone" in said
+    assert not acl.records("grant", "member") and acl.records("history")[-1]["details"] == {}
+    assert "too large" in acl.error("undo 7")
+
+
+def test_a_rename_that_merges_says_so(acl):
+    assert "Warning" not in acl("rename-action article::delete article::publish").stderr
+    acl("deny-action user:bob article::delete")
+    assert "article::publish is in use too" in acl("rename-action article::delete article::publish").stderr

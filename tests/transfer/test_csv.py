@@ -190,6 +190,12 @@ def test_letter_case_decides_where_two_names_fit(acl):
     assert added(acl) == [("user:a", "Read", "site"), ("user:b", "read", "site")]
 
 
+def test_a_row_that_ends_a_temporary_deny_sooner_is_warned_of(acl):
+    acl("deny user:alice read folder:1 --expires 2091-01-01T00:00Z")
+    content = "party,permission,object,effect,expires\nuser:alice,read,folder:1,deny,2090-01-01T00:00Z"
+    assert "this replaces a deny until 2091-01-01" in acl("import -", input=content).stderr
+
+
 def test_a_dry_run_lists_the_changes_and_marks_those_that_lift_a_deny(acl):
     for user in ("zed", "yan"):
         acl(f"deny user:{user} read folder:1")

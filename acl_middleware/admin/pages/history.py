@@ -65,6 +65,11 @@ async def save(request: AdminRequest) -> None:
     if not request.everywhere and not all(change.verb in _DELEGATED for change in changes):
         raise NotPermitted("Only a root role on ROOT can undo this.")
 
+    names = sorted({str(change.object) for change in changes})
+    # Each change is judged on the tree as it is, and a switch alters how far the others reach.
+    if not request.everywhere and len(names) > 1 and any(change.verb == "set_inherit" for change in changes):
+        raise NotPermitted("These changes switch inheritance and concern several objects. Undo them one at a time.")
+
     def work(editor: Editor) -> None:
         changes = read_span(editor.writer, span)
         if not request.everywhere:
@@ -73,7 +78,6 @@ async def save(request: AdminRequest) -> None:
                 limits[str(change.object)].check_undo(change)
         undoing.undo(editor.writer, changes, request.checker.has_row)
 
-    names = sorted({str(change.object) for change in changes})
     try:
         await (request.write(work, ask=True) if request.everywhere else request.write(work, names, manages, ask=True))
     except Unconfirmed as question:

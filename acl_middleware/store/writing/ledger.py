@@ -24,6 +24,8 @@ LOG_LENGTH: Final = 1000
 """Revisions kept. A reader that is further behind starts afresh."""
 _TOUCHED_LIMIT: Final = 500
 """Names in one row of the log. Past it, the row says that everything changed."""
+_DETAILS_LIMIT: Final = 8 * 2**20
+"""Bytes that the history keeps of one removal. They must fit into a packet of MariaDB and a line of an export."""
 
 _LOCK: Final = state.update().values(revision=state.c.revision)
 _ADVANCE: Final = state.update().values(settled_id=select(func.max(objects.c.id)).scalar_subquery())
@@ -116,6 +118,8 @@ class Ledger:
     ) -> None:
         """Add a line to the history. `details` may already be JSON."""
         as_json = details if isinstance(details, str) else to_json(details)
+        if verb in ("remove_party", "remove_object") and len(as_json.encode()) > _DETAILS_LIMIT:
+            as_json = "{}"
         self._history.append((self.now, self.actor, verb, party, other_party, obj, as_json))
 
     def set_lease(self, lease: int) -> int:
