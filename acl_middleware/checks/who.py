@@ -14,7 +14,7 @@ from acl_middleware.database.runners import Runner
 from acl_middleware.engine.decision import Decision
 from acl_middleware.engine.facts import Claim, Facts
 from acl_middleware.errors import ACLError
-from acl_middleware.names import ANONYMOUS, AUTHENTICATED, SITE
+from acl_middleware.names import ANONYMOUS, AUTHENTICATED, SITE, key_problem
 from acl_middleware.orm.rows.facts import RowFacts, possible_holders
 from acl_middleware.orm.rows.reads import Reading
 from acl_middleware.store.listing.audience import Audience
@@ -86,6 +86,7 @@ async def allowed_parties(
     audience = await read(everybody)
     named = await runner.io(possible_holders, database, model, facts(None)) if reads_rows and not model.users else []
     users = sorted(rows.reading.users if model.users else {*audience.users, *named})
+    users = [user for user in users if not key_problem(user.removeprefix("user:"))]  # a row may hold any text
     stranger = _stranger(users)
     if not everybody and not model.users and await allows_stranger():
         audience = await read(True)

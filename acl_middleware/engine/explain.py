@@ -16,8 +16,13 @@ def unknown_object(facts: Facts, action: Action) -> list[str]:
     return [
         _headline(facts, action, allowed=False),
         f"Object tier: {facts.target} is an unknown object.",
-        facts.note or f"To add it: acl.add_object({facts.target!r})",
+        facts.note or adding(facts.target),
     ]
+
+
+def adding(name: str) -> str:
+    # For a row, `add_object` would put the object under SITE, away from the denies on the row's parent.
+    return f"For a row of a bound model, run acl.sync(session). Otherwise add it: acl.add_object({name!r})"
 
 
 def root_role(facts: Facts, action: Action, assignment: Assignment) -> list[str]:

@@ -54,11 +54,18 @@ class Users:
         same = (self.mapper, self.attribute, self.groups) == (other.mapper, other.attribute, other.groups)
         return same and same_rules(self.roles, other.roles)
 
+    def include(self, mapper: Mapper[Any]) -> bool:
+        """Whether a model's rows are users. A concrete subclass has keys of its own, which may equal theirs."""
+        return mapper is self.mapper or (
+            not mapper.concrete and bool(mapper.inherits and self.include(mapper.inherits))
+        )
+
     def row_in(self, value: Any) -> Any:
         """The user's row that a value is, or is a proxy to. Otherwise None."""
         if not isinstance(value, self.mapper.class_):  # a proxy passes for its class
             return None
-        return instance_state(value).obj()
+        state = instance_state(value)
+        return state.obj() if self.include(state.mapper) else None
 
     def id_of(self, row: Any) -> Any:
         if (value := self.value(row)) is None:

@@ -155,7 +155,7 @@ class RowLists:
         """True of every row if a condition is, in a form that leaves the other branches of an OR their indexes."""
         sql, key = self.sql, self.sql.keys(self.row)[0]
         if self.row.binding.key.kinds[0] == "int":
-            lowest, highest = str(-(2**63) + 1), str(2**63 - 1)
+            lowest, highest = str(-(2**63)), str(2**63 - 1)
         else:
             other = sql.row(self.row.binding)
             first = f"SELECT {sql.keys(other)[0]} FROM {sql.source(other)} ORDER BY 1"

@@ -113,7 +113,7 @@ def _names_filter(part: object) -> bool:
 def _compile_name(element: Name, compiler: SQLCompiler, **_: Any) -> str:
     model, binding = element.shape
     keys = [compiler.process(key) for key in element.row_keys]
-    return RowSql(compiler, model).spelled(f"{binding.controller}:", binding.key.kinds, keys)
+    return RowSql(compiler, model).name_from(binding, keys)
 
 
 @compiles(Allowed)

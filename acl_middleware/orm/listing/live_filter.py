@@ -47,7 +47,7 @@ class LiveRulesSql(LiveExactSql):
         if self._shared_parties:
             answer = f"CASE WHEN {self._is_plainly_allowed(number, doubtful)} THEN TRUE ELSE {answer} END"
         # A refusal is FALSE and never NULL, so that the clause can be negated. An outer join may give no row at all.
-        known = all_of([sql.is_there(lists.row), lists.is_known(lists.row)])
+        known = all_of([sql.is_there(lists.row), sql.has_name(lists.row), lists.is_known(lists.row)])
         return self._named(f"({all_of([candidate, f'CASE WHEN {known} THEN {answer} ELSE FALSE END'])})")
 
     def _is_plainly_allowed(self, number: str, doubtful: str) -> str:

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, TextClause, select
 
 from acl_middleware.database.database import Database
 from acl_middleware.database.dialects import dialect_named, packed
+from acl_middleware.engine.explain import adding
 from acl_middleware.engine.facts import Assignment, Caller, Claim, Facts, Node, WithRows, user_of
 from acl_middleware.names import EVERYONE, ROOT, SITE, key_problem
 from acl_middleware.orm.keys import KeyType
@@ -82,7 +83,7 @@ class RowFacts:
         if above is None:
             return [], f"The row of {live[-1]} names a parent that cannot be read."
         if not (stored := lineages[above]):
-            return [], f"Its ancestor {above} is not stored. To add it: acl.add_object({above!r})" if live else ""
+            return [], f"Its ancestor {above} is not stored. {adding(above)}" if live else ""
         if note := under_live(self._model, stored) or self._unread(stored):
             return [], note
         own = (lineages[n][0] if n in reading.stored else Node(n, True, _NOTHING, _NOTHING, ()) for n in live)

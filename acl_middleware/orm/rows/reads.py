@@ -13,6 +13,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 
 from acl_middleware.database.dialects import packed
 from acl_middleware.database.internals import Deferred
+from acl_middleware.names import key_problem
 from acl_middleware.orm import tenants
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.rows.model import RowModel
@@ -87,7 +88,7 @@ class RowQuery:
         for kind, first, second, branch, _, _ in rows:
             if kind == USER:
                 reading.users[first] = [rule for n, rule in enumerate(model.user_rules) if second[n] == "1"]
-            elif kind == GROUP:
+            elif kind == GROUP and not key_problem(first.removeprefix("group:")):
                 reading.groups[second or self._user].append(first)
             elif kind == ROWS:
                 holder, above, *names = json.loads(first)

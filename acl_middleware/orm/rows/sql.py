@@ -18,6 +18,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 
 from acl_middleware.database import internals
 from acl_middleware.database.dialects import dialect_named
+from acl_middleware.limits import KEY_LENGTH
 from acl_middleware.orm.bindings import Binding
 from acl_middleware.orm.keys import KeyType, Kind, kind_of
 from acl_middleware.orm.mappers import identities
@@ -177,7 +178,22 @@ class RowSql:
     # Names and keys
 
     def name(self, row: Row) -> str:
-        return self.spelled(f"{row.binding.controller}:", row.binding.key.kinds, self.keys(row))
+        return self.name_from(row.binding, self.keys(row))
+
+    def name_from(self, binding: Binding, keys: Sequence[str]) -> str:
+        return self.spelled(f"{binding.controller}:", binding.key.kinds, self._as_loaded(binding, keys))
+
+    def _as_loaded(self, binding: Binding, keys: Sequence[str]) -> list[str]:
+        """A cast would drop the padding that an instance's key has, and miss what was written on the instance."""
+        return [
+            f"CASE WHEN {key} IS NOT NULL THEN CONCAT({key}) END" if self._is_padded(binding, type_) else key
+            for key, type_ in zip(keys, binding.key.types, strict=True)
+        ]
+
+    def _is_padded(self, binding: Binding, type_: Any) -> bool:
+        if not (binding.live and self.on_postgresql and kind_of(type_) == "text"):
+            return False
+        return bool(re.match(r"N?CHAR\b", type_.compile(self._compiler.dialect)))
 
     def spelled(self, prefix: str, kinds: Sequence[Kind], keys: Sequence[str]) -> str:
         """A name as `orm.keys` spells it."""
@@ -209,6 +225,8 @@ class RowSql:
             return None
         kind, type_ = binding.key.kinds[0], binding.key.types[0]
         key = f"SUBSTR({obj}.name, {len(binding.controller) + 2})"
+        if self._is_unsigned(type_):  # `number` is signed
+            return f"CASE WHEN {key} REGEXP '^[0-9]+$' THEN CAST({key} AS UNSIGNED) END"
         if kind == "int":
             return f"{obj}.number"
         if kind == "uuid":
@@ -219,9 +237,25 @@ class RowSql:
             convert = type_.dialect_impl(dialect).bind_processor(dialect)
             key = key if "-" in str(convert(probe) if convert else probe) else f"REPLACE({key}, '-', '')"
         if self.on_postgresql:
+            key = f"CAST({key} AS bpchar)" if self._is_padded(binding, type_) else key
             collation = getattr(type_, "collation", None) or "default"
             return f"{key} COLLATE {self._compiler.preparer.quote_identifier(collation)}"
         return key if self.on_sqlite else self.dialect.joined([key])
+
+    def _is_unsigned(self, type_: Any) -> bool:
+        """Whether it holds integers from 2**63 up."""
+        if self.on_sqlite or self.on_postgresql or kind_of(type_) != "int":
+            return False
+        return bool(re.match(r"BIGINT\S* UNSIGNED", type_.compile(self._compiler.dialect)))
+
+    def has_name(self, row: Row) -> str:
+        """False if no check would take the row's key."""
+        key, keys = row.binding.key, self._as_loaded(row.binding, self.keys(row))
+        found = [f"{each} < {2**63}" for each, type_ in zip(keys, key.types, strict=True) if self._is_unsigned(type_)]
+        if "text" in key.kinds:
+            spelled = self.spelled("", key.kinds, keys) if len(keys) > 1 else self.dialect.as_text(keys[0])
+            found.append(f"{'LENGTH' if self.on_sqlite else 'CHAR_LENGTH'}({spelled}) BETWEEN 1 AND {KEY_LENGTH}")
+        return " AND ".join(found) or "TRUE"
 
     def is_row_of(self, row: Row, obj: str) -> str:
         key = self.key_in(row.binding, obj)

@@ -234,7 +234,7 @@ def _live(tracker: Tracker, mapper: Mapper[Any]) -> Binding | None:
 
 
 def _users(tracker: Tracker, mapper: Mapper[Any]) -> Users | None:
-    return users if (users := tracker.bindings.users) and mapper.isa(users.mapper) else None
+    return users if (users := tracker.bindings.users) and users.include(mapper) else None
 
 
 def _key_is_left_open(state: InstanceState[Any]) -> bool:

@@ -3,11 +3,24 @@
 from uuid import UUID
 
 import pytest
-from sqlalchemy import CHAR, ForeignKey, ForeignKeyConstraint, Integer, String, TypeDecorator, Uuid, delete, insert
+from sqlalchemy import (
+    CHAR,
+    BigInteger,
+    ForeignKey,
+    ForeignKeyConstraint,
+    Integer,
+    String,
+    TypeDecorator,
+    Uuid,
+    delete,
+    insert,
+    select,
+)
+from sqlalchemy.dialects import mysql
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 from sqlmodel import Field, SQLModel
 
-from acl_middleware import SITE, InvalidInputError, UnknownObjectError
+from acl_middleware import ROOT, SITE, InvalidInputError, UnknownObjectError
 from tests.orm.models import Base as MediaBase
 from tests.orm.models import Media, Photo
 from tests.orm.rows.blog import ANN, BOB, CY
@@ -287,3 +300,79 @@ def test_a_key_that_returns_in_a_bulk_insert_of_a_joined_subclass_starts_clean(m
         session.execute(insert(Photo), [values])
     assert site.acl.check(BOB, "show", "post:1").reason != "unknown"
     assert site.allowed(BOB, "show", Media) == []
+
+
+def test_the_lowest_integer_key_is_listed(make_site, database_url):
+    User, Team, _ = models(BigInteger())
+    site = make_site(User.metadata, [Team(id=-(2**63)), Team(id=0), Team(id=2**63 - 1)])
+    site.acl.bind(Team, "team", live=True)
+    site.acl.grant("everyone", "read", SITE)
+    assert site.allowed(None, model=Team) == [f"{-(2**63)}", 0, 2**63 - 1]
+
+
+def test_a_text_that_can_be_no_name_is_not_listed(make_site, database_url):
+    User, _, _ = models(String(250))
+    longest = "é" * 200
+    site = make_site(User.metadata, [User(id=key) for key in ("", longest, "x" * 201)])
+    site.acl.bind_users(User)
+    site.acl.bind(User, "user", live=True)
+    site.acl.grant("everyone", "read", SITE)
+    with site.Session() as session:
+        assert session.scalars(select(User.id).where(site.acl.filter(None, "show", User))).all() == [longest]
+    assert (
+        site.acl.objects(None, "show", "user") == site.acl.who("show", f"user:{longest}").users == [f"user:{longest}"]
+    )
+
+
+@pytest.mark.parametrize("database_url", ["mariadb"], indirect=True)
+def test_an_unsigned_key_beyond_the_signed_range_sheds_no_deny(make_site, database_url):
+    User, Team, Post = models(Integer().with_variant(mysql.BIGINT(unsigned=True), "mariadb", "mysql"))
+    high = 2**63
+    posts = [Post(id=key, team_id=team, author_id=1) for key, team in ((1, 1), (2, high), (3, high + 1), (high, 1))]
+    site = make_site(User.metadata, [User(id=1)], [Team(id=1), Team(id=high), Team(id=high + 1, lead_id=1)], posts)
+    site.acl.bind(Team, "team", roles={"trashed": Team.lead_id})
+    site.acl.bind(Post, "post", live=True, parent=Post.team_id, roles={"author": Post.author_id})
+    with site.Session.begin() as session:
+        site.acl.sync(session)
+    site.acl.deny(ANN, "write", f"team:{high}")
+    assert site.allowed(ANN, "edit", Post) == [1]
+
+
+def test_a_concrete_subclass_of_the_users_holds_no_users(make_site):
+    User, Team, _ = models(Integer())
+
+    class Bot(User):
+        __tablename__, __mapper_args__ = "bots", {"concrete": True}
+        id = mapped_column(Integer, primary_key=True)
+
+    site = make_site(User.metadata, [User(id=1), bot := Bot(id=1), Team(id=1)])
+    site.acl.bind_users(User)
+    site.acl.bind(Team, "team", live=True)
+    site.acl.grant(ANN, "read", "team:1")
+    with pytest.raises(InvalidInputError, match="not a valid caller"):
+        site.acl.check(bot, "show", "team:1")
+    with site.Session.begin() as session:
+        session.delete(bot)
+    assert site.acl.check(ANN, "show", "team:1")
+
+
+def test_a_deny_on_an_instance_with_a_padded_key_counts(make_site, database_url):
+    User, Team, Post = models(CHAR(8))
+    posts = [Post(id=f"post000{n}", team_id=team) for n, team in enumerate(("red", "blue", None))]
+    site = make_site(User.metadata, [Team(id="red"), Team(id="blue")], posts)
+    site.acl.bind(Team, "team", live=True)
+    site.acl.bind(Post, "post", live=True, parent=Post.team_id)
+    site.acl.grant("everyone", "read", ROOT)
+    with site.Session() as session:
+        site.acl.deny("everyone", "read", session.get(Team, "red"))
+    assert site.allowed(None, model=Post) == ["post0001", "post0002"]
+    assert [key.strip() for key in site.allowed(None, model=Team)] == ["blue"]
+
+
+def test_a_text_that_can_be_no_name_is_no_group(make_site, database_url):
+    User, Team, _ = models(String(450))
+    site = make_site(User.metadata, [User(id="1")], [Team(id=key, lead_id="1") for key in ("red", "x" * 450)])
+    site.acl.bind_users(User, groups=lambda user: select(Team.id).where(Team.lead_id == user.id))
+    site.acl.bind(User, "user", live=True)
+    site.acl.grant("group:red", "read", SITE)
+    assert site.allowed(ANN, model=User) == [1]

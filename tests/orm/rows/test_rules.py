@@ -368,3 +368,11 @@ def test_a_relationship_to_some_of_the_users(make_site):
     site.acl.bind_users(Person)
     site.acl.bind(Note, "note", live=True, roles={"author": Note.author})
     assert [site.allowed(user, "edit", Note) for user in (ANN, BOB)] == [[1], []]
+
+
+def test_a_tracked_row_that_is_not_stored_yet_is_advised_sync(site, acl):
+    """`add_object` would put it under SITE, away from the denies on its own parent."""
+    acl.bind(Team, "team")
+    acl.bind(Post, "post", live=True, parent=Post.team)
+    for name in ("team:1", "post:1"):
+        assert "acl.sync(session)" in acl.check(ANN, "show", name).explain()
