@@ -104,7 +104,7 @@ def test_an_expiry_may_be_a_span(acl):
     ("line", "message"),
     [
         ("grant user:bob raed folder:1", "Did you mean 'read'?"),
-        ("grant user:bob read folder:2", "Add it first: `acl add-object folder:2`."),
+        ("grant user:bob read folder:2", "run `acl sync`. Otherwise add it first: `acl add-object folder:2`."),
         ("grant user:bob read", "Missing argument 'OBJECT'"),
         ("grant user:bob read site --expires 2090-01-31", "For UTC, type --expires 2090-01-31T00:00Z"),
         ("grant user:bob read site --expires 2090-01-31 --timezone Mars", "such as UTC or Europe/Berlin"),

@@ -81,7 +81,10 @@ class Tree:
     def get(self, name: str) -> Stored:
         if found := self.find(name) or (self.on_missing(name) if self.on_missing else None):
             return found
-        raise UnknownObjectError(f"{quoted(name)} is an unknown object. Add it first: acl.add_object({quoted(name)}).")
+        raise UnknownObjectError(
+            f"{quoted(name)} is an unknown object. For a row of a bound model, run acl.sync(session). "
+            f"Otherwise add it first: acl.add_object({quoted(name)})."
+        )
 
     def name_of(self, id_: int | None) -> str:
         for known in islice(self._known.values(), 100):
