@@ -79,7 +79,7 @@ class Link(Watch):
         """Without `politely`, it does not wait for the server."""
         if self._entry is None or (self.pid != os.getpid() and not self._is_sqlite):
             return
-        if not self._is_sqlite:
+        if politely and not self._is_sqlite:
             self.start(time.monotonic() + 1)
         try:
             if politely and (in_greenlet() or not self._engine.dialect.is_async):

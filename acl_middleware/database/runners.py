@@ -151,15 +151,18 @@ def ran_by(work: Callable[[], None], deadline: float, *, on_loop: bool) -> bool:
         else:
             outcome.set_result(None)
 
-    task = _spawn(run) if on_loop else None
+    task, thread = _spawn(run) if on_loop else None, None
     if task is None:
-        threading.Thread(target=copy_context().run, args=(run,), name="acl-connect", daemon=True).start()
+        thread = threading.Thread(target=copy_context().run, args=(run,), name="acl-connect", daemon=True)
+        thread.start()
     try:
         if not done_by(outcome, deadline):
             return False
     finally:
         if task:
             task.cancel()
+    if thread:
+        thread.join()  # so that it is gone by the time of a fork; see `watchdog`
     if error := outcome.result():
         raise error
     return True

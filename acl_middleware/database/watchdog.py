@@ -3,7 +3,10 @@
 A server that hangs cannot honour a statement timeout, its host still acknowledges TCP packets, and psycopg has no
 read timeout. Shutting the socket from another thread wakes any driver.
 
-The thread is a real one even under gevent, where a driver may block every greenlet. So nothing here takes a lock.
+The thread is a real one even under gevent, where a driver may block every greenlet. So nothing here shares a lock.
+
+It sleeps until a deadline, and does not poll. uWSGI forks without resetting the interpreter's lock, so a worker hangs
+for ever if another thread was waiting for that lock at the moment of the fork.
 """
 
 from __future__ import annotations
@@ -13,15 +16,16 @@ import math
 import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from typing import Any, Final
 
 _ROUND: Final = 0.1
-_IDLE_ROUNDS: Final = 50
+_LONGEST_SLEEP: Final = 3600
 _WATCHED: Final[set[Watch]] = set()
-_PATROLLED: Final[set[int]] = set()
-"""The processes in which the thread runs."""
+_NEXT_LOOK: Final[dict[int, float]] = {}
+"""By process: a time at which a thread will look at every watch."""
 
 
 class Watch:
@@ -36,9 +40,12 @@ class Watch:
     def start(self, deadline: float) -> None:
         self.deadline = deadline
         _WATCHED.add(self)
-        if self.pid not in _PATROLLED:
-            _unpatched("_thread", "start_new_thread")(_patrol, (self.pid, _unpatched("time", "sleep")))
-            _PATROLLED.add(self.pid)
+        if deadline < _NEXT_LOOK.get(self.pid, math.inf):
+            asleep = _unpatched("_thread", "allocate_lock")()
+            asleep.acquire()
+            arguments = self.pid, deadline, asleep.release, _unpatched("time", "sleep")
+            _unpatched("_thread", "start_new_thread")(_patrol, arguments)
+            asleep.acquire(timeout=_ROUND)
 
     def stop(self) -> None:
         _WATCHED.discard(self)
@@ -56,25 +63,27 @@ class Watch:
                 duplicate.close()
 
 
-def _patrol(pid: int, sleep: Any) -> None:
-    idle = 0
+def _patrol(pid: int, due: float, started: Callable[[], None], sleep: Callable[[float], None]) -> None:
+    _NEXT_LOOK[pid] = due
+    started()
     while True:
-        sleep(_ROUND)
-        idle = 0 if _cut_overdue(pid) else idle + 1
-        if idle > _IDLE_ROUNDS:
-            _PATROLLED.discard(pid)
-            if not _cut_overdue(pid):  # a watch may have started just before that
-                return
-            _PATROLLED.add(pid)
+        sleep(min(max(due - time.monotonic(), 0), _LONGEST_SLEEP))
+        if _NEXT_LOOK.get(pid) == due:
+            _NEXT_LOOK.pop(pid, None)  # before looking, so that a watch which this look misses starts its own thread
+        due = _cut_overdue(pid)
+        if due >= _NEXT_LOOK.get(pid, math.inf):
+            return
+        _NEXT_LOOK[pid] = due
 
 
-def _cut_overdue(pid: int) -> bool:
-    """Returns whether anything is being watched."""
-    watches = [watch for watch in _WATCHED.copy() if watch.pid == pid]
+def _cut_overdue(pid: int) -> float:
+    """Returns when to look again. What is overdue is cut again, since it may have had no socket yet."""
+    now, watches = time.monotonic(), [watch for watch in _WATCHED.copy() if watch.pid == pid]
+    deadlines = [watch.deadline for watch in watches]
     for watch in watches:
-        if watch.deadline < time.monotonic() and watch in _WATCHED:
+        if watch.deadline <= now and watch in _WATCHED:
             watch.cut()
-    return bool(watches)
+    return min((each if each > now else now + _ROUND for each in deadlines), default=math.inf)
 
 
 def _unpatched(module: str, name: str) -> Any:

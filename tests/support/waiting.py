@@ -3,12 +3,13 @@
 import importlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.support.needs import PROJECT, need
 
@@ -52,11 +53,13 @@ def child(function, *args):
     """A new interpreter that runs a module-level function of the tests, with pipes to its input and output."""
     code = f"from {function.__module__} import {function.__name__} as run; run(*{args!r})"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    with subprocess.Popen([sys.executable, "-u", "-c", code], cwd=PROJECT, **pipes) as process:
+    with subprocess.Popen([sys.executable, "-u", "-c", code], cwd=PROJECT, start_new_session=True, **pipes) as process:
         try:
             yield process
         finally:
             process.kill()
+            with suppress(AttributeError, OSError):  # and what it forked, which could keep the pipes open for ever
+                os.killpg(process.pid, signal.SIGKILL)
 
 
 def line_from(process):
