@@ -1,10 +1,10 @@
 """One schema for each tenant: kept apart, or refused."""
 
 import asyncio
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
-from sqlalchemy import Column, Integer, NullPool, create_engine, delete, event, make_url, select, text
+from sqlalchemy import Column, ForeignKey, Integer, NullPool, create_engine, delete, event, make_url, select, text
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, scoped_session, sessionmaker
 
@@ -241,3 +241,24 @@ def test_a_schema_whose_name_needs_quotes(site):
         acl.using(session).grant(ANN, "read", row)
         session.commit()
         assert visible(acl, session) == [1, 2]
+
+
+def test_a_list_is_refused_if_only_the_parents_table_has_namesakes(site):
+    class Tree(DeclarativeBase):
+        pass
+
+    class Folder(Tree):
+        __tablename__ = "folders"
+        id = Column(Integer, primary_key=True)
+
+    class Page(Tree):
+        __tablename__ = "pages"
+        id = Column(ForeignKey(Folder.id), primary_key=True)
+
+    site.fill("pages", "a.folders", "b.folders")
+    with closing(ACL(site.engine, POLICY)) as acl:
+        acl.migrate()
+        acl.bind(Folder, "folder", live=True)
+        acl.bind(Page, "page", live=True, parent=Page.id)
+        with site.open(site.connect("b,public")) as session, pytest.raises(InvalidInputError, match="table 'folders'"):
+            visible(acl, session, model=Page)

@@ -155,7 +155,7 @@ def _compile(element: Allowed, compiler: SQLCompiler, **options: Any) -> str:
         key, column = (keys[0], "number") if binding.key.kinds == ("int",) else (name, "name")
         condition = rules.condition(f"acl_o.name = {name}", key, column, limited=limited)
 
-    sources = (getattr(each, "table", None) for each in element.row_keys[0].base_columns)
+    sources = [*(getattr(each, "table", None) for each in element.row_keys[0].base_columns), *sql.tables]
     guards = tenants.filter_guards(compiler, dict.fromkeys(t for t in sources if isinstance(t, Table)), sql.text)
     return f"({' AND '.join([*guards, condition])})" if guards else condition
 
